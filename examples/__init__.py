@@ -1,0 +1,1 @@
+"""Example models, benchmarks and studies. Run each as ``python -m examples.<name>``."""

@@ -1,0 +1,284 @@
+"""Every use of PyMC's and PyTensor's private or version-dependent API.
+
+``tests/test_compat.py`` pins what is assumed here.
+"""
+
+import inspect
+import multiprocessing
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pymc.logprob.utils import local_check_parameter_to_ninf_switch
+from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.mode import Mode, get_mode
+from pytensor.compile.ops import FromFunctionOp
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.op import Op
+from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.rewriting.basic import in2out
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors
+from pytensor.link.vm import VMLinker
+from pytensor.scalar.basic import ScalarOp, ScalarType
+from pytensor.scan.op import Scan
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.subtensor import indices_from_subtensor
+from scipy import sparse
+
+
+def is_tensor(variable: Variable) -> bool:
+    return type(variable.type).__name__ in ("TensorType", "DenseTensorType")
+
+
+def is_numeric(variable: Variable) -> bool:
+    constant_sparse = sparse.issparse(getattr(variable, "data", None))
+    return is_tensor(variable) or isinstance(variable.type, ScalarType) or constant_sparse
+
+
+def dense(value: Any) -> Any:
+    return value.toarray() if sparse.issparse(value) else value
+
+
+def as_tensor(variable: Any) -> Any:
+    """Strip the dimension names from a `pymc.dims` variable."""
+    return variable.values if hasattr(variable.type, "dims") else variable
+
+
+def stand_in(original: Any, tensor: Any) -> Any:
+    """Give `tensor` the dimension names of `original`, if that has any."""
+    if not hasattr(original.type, "dims"):
+        return tensor
+    from pytensor.xtensor import as_xtensor
+
+    return as_xtensor(tensor, dims=original.type.dims)
+
+
+@contextmanager
+def _without_compiler() -> Iterator[None]:
+    """Keep constant folding from building a C module for each Op."""
+    with pytensor.config.change_flags(cxx=""), np.errstate(all="ignore"):
+        yield
+
+
+def simplify(outputs: Sequence[Variable], stabilize: bool = True) -> list[Variable]:
+    """Apply the rewrites that PyMC applies to a log density before differentiating it."""
+    stages = [("lower_xtensor",)] * any(hasattr(x.type, "dims") for x in ancestors(outputs))
+    stages += [("canonicalize", "stabilize")] * stabilize
+    with _without_compiler():
+        for include in stages:
+            outputs = list(rewrite_graph(list(outputs), include=include, clone=False))  # type: ignore[arg-type]
+    return list(outputs)
+
+
+def checks_to_switches(outputs: Sequence[Variable]) -> list[Variable]:
+    """Turn parameter checks into minus infinity, so that batching keeps them per particle."""
+    inputs = [x for x in ancestors(outputs) if x.owner is None and not hasattr(x, "data")]
+    graph = pytensor.graph.FunctionGraph(inputs, list(outputs), copy_inputs=False)
+    in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
+    return list(graph.outputs)
+
+
+def scalar_op(op: Op) -> Any:
+    return op if isinstance(op, ScalarOp) else getattr(op, "scalar_op", None)
+
+
+def scipy_name(scalar: Any) -> str | None:
+    name = (getattr(scalar, "nfunc_spec", None) or [""])[0]
+    return name if name.startswith("scipy.special.") else None
+
+
+def _inner_graph(op: Any) -> tuple[list[Variable], list[Variable]]:
+    graph = op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph
+    return list(graph.inputs), list(graph.outputs)
+
+
+def is_black_box(op: Op) -> bool:
+    """Say whether `op` runs code of the user's own."""
+    op = getattr(op, "core_op", None) or scalar_op(op) or op
+    if isinstance(op, OpFromGraph | Scan):
+        return has_black_box(op.inner_outputs)
+    library = type(op).__module__.partition(".")[0] in ("pytensor", "pymc")
+    return isinstance(op, FromFunctionOp) or not library or type(op).__module__ == "pymc.ode.ode"
+
+
+def operations(outputs: Sequence[Variable]) -> list[Op]:
+    return [x.owner.op for x in ancestors(outputs) if x.owner]
+
+
+def has_black_box(outputs: Sequence[Variable]) -> bool:
+    return any(map(is_black_box, operations(outputs)))
+
+
+def batch_ndim(node: Apply) -> int:
+    """Count the leading axes over which an Op only loops."""
+    if isinstance(node.op, Elemwise):
+        return node.outputs[0].type.ndim
+    return node.op.batch_ndim(node) if isinstance(node.op, Blockwise) else 0
+
+
+def inline(node: Apply) -> list[Variable] | None:
+    """Return the outputs of an Op that merely wraps a graph, in terms of the node's inputs."""
+    op = getattr(node.op, "core_op", node.op)
+    if not isinstance(op, OpFromGraph) or not all(map(is_tensor, node.inputs)):
+        return None
+    inputs, outputs = _inner_graph(op)
+    return list(vectorize_graph(outputs, dict(zip(inputs, node.inputs, strict=True))))
+
+
+def perform(node: Apply, values: Sequence[Any]) -> list[Any]:
+    """Run one Op on values, without compiling it."""
+    if isinstance(node.op, OpFromGraph):
+        inputs, outputs = _inner_graph(node.op)
+        return evaluate(outputs, dict(zip(inputs, values, strict=True)))
+    storage = {x: [value] for x, value in zip(node.inputs, values, strict=True)}
+    storage |= {x: [None] for x in node.outputs}
+    done = {x: [x not in node.outputs] for x in storage}
+    with _without_compiler():
+        thunk = node.op.make_thunk(node, storage, done, [], impl="py")
+        while thunk() and not done[node.outputs[0]][0]:
+            pass  # a lazy Op first asks for its inputs
+    return [storage[x][0] for x in node.outputs]
+
+
+def evaluate(outputs: Sequence[Variable], values: dict[Variable, Any]) -> list[Any]:
+    function = compile_function(list(values), outputs, {"mode": interpreted_mode(outputs)})
+    return function(*values.values())
+
+
+def interpreted_mode(outputs: Sequence[Variable]) -> Mode:
+    """Return a mode that starts at once, for graphs whose time goes into the user's own code."""
+    cores = [getattr(op, "core_op", op) for op in operations(outputs) if is_black_box(op)]
+    needs_c = any(type(op).perform is Op.perform or hasattr(op, "c_code") for op in cores)
+    linker = VMLinker(use_cloop=False, c_thunks=needs_c and bool(pytensor.config.cxx))
+    return Mode(linker=linker, optimizer=None)
+
+
+def compiled_mode() -> Mode:
+    return get_mode("NUMBA")
+
+
+def compile_function(
+    inputs: Sequence[Variable], outputs: Sequence[Variable], options: dict[str, Any]
+) -> Callable[..., list[Any]]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="Numba will use object mode")
+        return pytensor.function(
+            list(inputs), list(outputs), **({"on_unused_input": "ignore"} | options)
+        )
+
+
+def numpy_index(op: Any, entries: Sequence[Any]) -> tuple[Any, ...]:
+    """Rebuild the tuple that an indexing Op puts between its brackets."""
+    return tuple(indices_from_subtensor(list(entries), getattr(op, "idx_list", None)))  # type: ignore[arg-type]
+
+
+def infer_shapes(
+    node: Apply, shapes: Sequence[tuple[int, ...] | None]
+) -> list[list[Variable]] | None:
+    method = getattr(node.op, "infer_shape", None)
+    if method is None:
+        return None
+    known = [s and tuple(pt.constant(n, dtype="int64") for n in s) for s in shapes]
+    leading = [None] * (len(inspect.signature(method).parameters) - 2)  # the older `fgraph`
+    try:
+        inferred = [[pt.as_tensor(n) for n in shape] for shape in method(*leading, node, known)]
+    except Exception:  # Ops signal "cannot tell" in many ways
+        return None
+    circular = set(node.outputs) & set(ancestors([n for shape in inferred for n in shape]))
+    return None if circular else inferred  # type: ignore[return-value]
+
+
+@dataclass
+class ScanParts:
+    """A scan's (inner, outer) variables. Each state has its inner variables by lag."""
+
+    n_steps: Variable
+    sequences: list[tuple[Variable, Variable]]
+    invariants: list[tuple[Variable, Variable]]
+    states: list[tuple[dict[int, Variable], Variable]]
+    outputs: list[Variable]
+
+
+def scan_parts(node: Apply) -> ScanParts | None:
+    """Take apart a scan that runs forwards for a set number of steps."""
+    op: Any = node.op
+    if not isinstance(op, Scan) or is_black_box(op):
+        return None
+    info, (inner, outputs), outer = op.info, _inner_graph(op), node.inputs
+    if info.as_while or info.n_mit_mot or info.n_untraced_sit_sot:
+        return None
+    if not all(map(is_numeric, outer)):
+        return None
+    lagged = iter(op.inner_mitsot(inner) + op.inner_sitsot(inner))
+    taps = info.mit_sot_in_slices + info.sit_sot_in_slices
+    stores = op.outer_mitsot(outer) + op.outer_sitsot(outer)
+    return ScanParts(
+        outer[0],
+        list(zip(op.inner_seqs(inner), op.outer_seqs(outer), strict=True)),
+        list(zip(op.inner_non_seqs(inner), op.outer_non_seqs(outer), strict=True)),
+        [({t: next(lagged) for t in lags}, x) for lags, x in zip(taps, stores, strict=True)],
+        outputs,
+    )
+
+
+def stored_value(shared: Any) -> Any:
+    """Return the very object that a shared variable holds. ``set_value`` replaces it."""
+    return shared.container.storage[0]
+
+
+@dataclass(frozen=True)
+class SamplingCall:
+    """The settings of a call of `pm.sample`."""
+
+    draws: int
+    tune: int
+    chains: int
+    cores: int
+    threads_per_chain: int | None
+    start_method: str | None
+    custom_trace: bool
+
+    @property
+    def parallel(self) -> bool:
+        return self.cores > 1 and self.chains > 1
+
+
+def is_chain_process() -> bool:
+    return multiprocessing.current_process().name.startswith("worker_chain")
+
+
+def initial_point(model: Any) -> dict[str, Any]:
+    """Return the model's initial point, without the seconds that compiling it can take."""
+    with _without_compiler(), pytensor.config.change_flags(mode="FAST_COMPILE"):
+        return model.initial_point(random_seed=0)
+
+
+def sampling_call() -> SamplingCall | None:
+    """Find the `pm.sample` that is calling us: PyMC tells a step none of this in time."""
+    frame = inspect.currentframe()
+    while frame is not None:
+        module, name = frame.f_globals.get("__name__"), frame.f_code.co_name
+        if (module, name) == ("pymc.sampling.mcmc", "sample"):
+            found = frame.f_locals
+            counts = [found.get(key) for key in ("draws", "chains", "cores")]
+            if not all(isinstance(count, int | np.integer) for count in counts):
+                return None
+            context = found.get("mp_ctx")
+            return SamplingCall(
+                found["draws"],
+                found.get("tune") or 0,
+                found["chains"],
+                found["cores"],
+                found.get("num_blas_cores_per_worker"),
+                context.get_start_method() if hasattr(context, "get_start_method") else context,  # type: ignore[union-attr]
+                found.get("trace") is not None,
+            )
+        frame = frame.f_back
+    return None

@@ -1,0 +1,1 @@
+"""Plain, Rao-Blackwell and control-variate estimates from a result, with their errors."""

@@ -1,0 +1,86 @@
+"""The Monte Carlo variance of a mean. Series have the axes (quantity, chain, draw)."""
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+_LONGEST_SERIES, _COARSE_BATCHES = 4096, 96
+
+
+@numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
+def _geyer(series: NDArray, batch: int) -> NDArray:
+    """Return rows of (variance of the mean, split R-hat, variance), from means of batches.
+
+    This is Geyer's initial monotone sequence on split chains. Autocorrelations are taken around
+    the overall mean, so chains or halves that disagree lengthen the sum.
+    """
+    n_quantities, n_chains, n_draws = series.shape
+    length, parts = n_draws // batch // 2, 2 * n_chains
+    result = np.full((3, n_quantities), np.nan)
+    centred, means = np.empty((parts, length)), np.empty(parts)
+    for quantity in range(n_quantities if length >= 2 else 0):
+        origin, within = series[quantity, 0, 0], 0.0
+        for part in range(parts):
+            start = n_draws - (2 - part % 2) * length * batch
+            line, values, mean = centred[part], series[quantity, part // 2, start:], 0.0
+            if batch == 1:
+                for t in range(length):
+                    line[t] = values[t] - origin
+            for t in range(length if batch > 1 else 0):
+                total = 0.0
+                for inner in range(batch):
+                    total += values[t * batch + inner] - origin
+                line[t] = total / batch
+            for t in range(length):
+                mean += line[t] / length
+            for t in range(length):
+                line[t] -= mean
+                within += line[t] * line[t]
+            means[part] = mean
+        between = means.var() * parts / (parts - 1)
+        variance = within / (parts * length) + between
+        within /= parts * (length - 1)
+        if not variance > 0:
+            result[0, quantity] = result[2, quantity] = variance
+            continue
+        time, bound = -1.0, np.inf
+        for lag in range(0, length - 1, 2):
+            products = 0.0
+            for part in range(parts):
+                line, later = centred[part], centred[part, lag:]
+                for t in range(length - lag - 1):
+                    products += line[t] * (later[t] + later[t + 1])
+                products += line[length - lag - 1] * line[length - 1]
+            pair = 2 - (2 * within - products / (parts * length)) / variance
+            if pair <= 0:
+                break
+            bound = min(bound, pair)
+            time += 2 * bound
+        time = max(time, 1 / np.log10(max(parts * length, 10)))
+        result[0, quantity] = variance * time / (parts * length)
+        result[1, quantity], result[2, quantity] = np.sqrt(variance / within), variance
+    return result
+
+
+def chain_statistics(series: NDArray) -> NDArray:
+    """Return the variance of the mean, split R-hat and the variance of each series."""
+    series = np.ascontiguousarray(series)
+    batch = -(-series.shape[2] // _LONGEST_SERIES)
+    result = _geyer(series, batch)
+    if batch > 1:
+        result[2] = series.var(axis=(1, 2))
+        within = series[..., : series.shape[2] // 2 * 2].reshape(
+            len(series), 2 * series.shape[1], -1
+        )
+        with np.errstate(invalid="ignore", divide="ignore"):
+            result[1] = np.sqrt(result[2] / within.var(axis=2).mean(axis=1))
+    # Variance reduction can leave a slow drift under much noise, where a sum of autocorrelations
+    # stops too soon. Long batches bring it out.
+    coarse = min(series.shape[1] * series.shape[2] // _COARSE_BATCHES, series.shape[2] // 8)
+    if coarse > batch:
+        result[0] = np.fmax(result[0], 0.9 * _geyer(series, coarse)[0])
+    return result
+
+
+def variance_of_mean(series: NDArray) -> NDArray:
+    return chain_statistics(series)[0]

@@ -1,0 +1,172 @@
+"""The draws of a variable or of a user's function, with its weighted mean in each block."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from pymc_miis.estimators.conditional import BlockMean, block_mean
+from pymc_miis.record import BlockRecord, Record
+
+Function = Callable[[Mapping[str, xr.DataArray]], Any]
+
+
+@dataclass
+class Quantity:
+    name: str
+    draws: xr.DataArray
+    means: list[BlockMean] = field(default_factory=list)
+    obstacle: str | None = None  # why a block that moves it has no weighted mean
+    may_be_stuck: bool = False  # whether constant draws would be a reason for doubt
+
+    @cached_property
+    def flat(self) -> NDArray:
+        return _flat(self.draws.values)
+
+
+def _flat(array: NDArray) -> NDArray:
+    return array.reshape(*array.shape[:2], int(np.prod(array.shape[2:])))
+
+
+def _gather(values: NDArray, index: NDArray, groups: NDArray) -> NDArray:
+    """Take from (chain, draw, element, particle) the particle `index` of each element's group."""
+    return np.take_along_axis(values, index[:, :, groups, None], axis=3)[..., 0]
+
+
+def _unstored(name: str) -> str:
+    return (
+        f"{name!r} was not stored with each particle, being large, costly or a mix of groups. "
+        'Write it as a function f of the free variables, or use method="cv"'
+    )
+
+
+def _obstacle(record: Record, block: BlockRecord, name: str) -> str | None:
+    """Say why `name` cannot be set to each of the block's particles, if it cannot."""
+    header = block.header
+    if header.store != "particles":
+        return (
+            f"the block of {', '.join(header.variables)} stored only moments. "
+            'Sample with store="particles", or use method="cv"'
+        )
+    shape = header.outputs.get(name, header.context.get(name))
+    if name in header.unstored:
+        return _unstored(name)
+    if shape is None:
+        return (
+            f"{name!r} was not stored as it stood when {', '.join(header.variables)} moved. "
+            'Sample with store="particles" and read only free variables, or use method="cv"'
+        )
+    if not record.same_shape(name, shape):
+        return f'{name!r} has changed its shape since sampling. Use method="cv"'
+    return None
+
+
+def of_variable(record: Record, name: str, with_means: bool = True) -> Quantity:
+    quantity = Quantity(name, record.draws(name))
+    quantity.may_be_stuck = any(name in block.header.variables for block in record.blocks)
+    for number, block in enumerate(record.blocks if with_means else ()):
+        header = block.header
+        if name in header.unstored:
+            quantity.obstacle = _unstored(name)
+        if name not in header.outputs:
+            continue
+        direct = record.is_verified(name)
+        if header.store == "particles" and record.same_shape(name, header.outputs[name]):
+            values, groups = block.output("value", name), block.groups(name)
+            weights = block["weight"]
+            weights = weights[:, :, groups] if header.n_groups > 1 else weights
+            mean = np.einsum("...n,...n->...", values, weights)
+            variance = np.einsum("...n,...n->...", (values - mean[..., None]) ** 2, weights)
+            picked = _gather(values, block["pick"], groups)
+            quantity.means.append(BlockMean(number, mean, picked, direct, variance))
+        elif direct:
+            mean, variance = block.output("mean", name), block.output("variance", name)
+            quantity.means.append(BlockMean(number, mean, quantity.flat, True, variance))
+        else:
+            quantity.obstacle = (
+                f"the posterior's {name!r} is no longer what the step left: a later step, a "
+                'selection or a library has changed it. Use method="cv"'
+            )
+    return quantity
+
+
+class _Reader(Mapping[str, xr.DataArray]):
+    """The posterior, with some arrays replaced. It notes what a function reads."""
+
+    def __init__(self, record: Record, replace: Callable[[str], NDArray] | None = None) -> None:
+        self._record, self._replace = record, replace
+        self.read: dict[str, xr.DataArray] = {}
+
+    def __getitem__(self, name: str) -> xr.DataArray:
+        if name not in self.read:
+            draws = self._record.draws(name)
+            if self._replace is not None:
+                values = self._replace(name).reshape(draws.shape)
+                draws = draws.copy(deep=False, data=values.astype(draws.dtype, copy=False))
+            self.read[name] = draws
+        return self.read[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return map(str, self._record.posterior.data_vars)
+
+    def __len__(self) -> int:
+        return len(self._record.posterior.data_vars)
+
+
+def _labelled(name: str, result: Any, record: Record) -> xr.DataArray:
+    sizes = tuple(record.posterior.sizes[dim] for dim in ("chain", "draw"))
+    if not isinstance(result, xr.DataArray) and np.shape(result)[:2] == sizes:
+        extra = [f"{name}_dim_{axis}" for axis in range(np.ndim(result) - 2)]
+        result = xr.DataArray(result, dims=["chain", "draw", *extra])
+    found = tuple(getattr(result, "sizes", {}).get(dim) for dim in ("chain", "draw"))
+    if found != sizes or result.dtype.kind not in "biuf":
+        raise ValueError(
+            f"The function {name!r} must return real numbers for every chain and draw. "
+            'Reduce over the model\'s own dims only, as in p["x"].sum("x_dim_0").'
+        )
+    return result.transpose("chain", "draw", ...)
+
+
+def of_function(record: Record, name: str, function: Function, with_means: bool = True) -> Quantity:
+    reader = _Reader(record)
+    result = function(reader)
+    for source, draws in reader.read.items():
+        if result is draws:
+            variable = of_variable(record, source, with_means)
+            variable.name = name
+            return variable
+    quantity = Quantity(name, _labelled(name, result, record))
+    quantity.may_be_stuck = quantity.draws.dtype.kind == "b"
+    for number, block in enumerate(record.blocks if with_means else ()):
+        header = block.header
+        moved = [x for x in reader.read if x in header.outputs or x in header.unstored]
+        obstacles = [x for source in reader.read if (x := _obstacle(record, block, source))]
+        if moved and obstacles:
+            quantity.obstacle = obstacles[0]
+        elif moved:
+            evaluate = _at_particles(record, block, name, function)
+            pick, slot = (block[stat].astype(np.int64) for stat in ("pick", "slot"))
+            mean, picked = block_mean(evaluate, block["weight"], pick, slot, block.colours)
+            direct = all(map(record.is_verified, reader.read))
+            quantity.means.append(BlockMean(number, mean, picked, direct))
+    return quantity
+
+
+def _at_particles(
+    record: Record, block: BlockRecord, name: str, function: Function
+) -> Callable[[NDArray], NDArray]:
+    def evaluate(index: NDArray) -> NDArray:
+        def replace(source: str) -> NDArray:
+            # The other variables are as they stood at this update, not as they were recorded.
+            if source in block.header.context:
+                return block.context(source)
+            return _gather(block.output("value", source), index, block.groups(source))
+
+        result = _labelled(name, function(_Reader(record, replace)), record)
+        return _flat(result.values).astype(np.float64)
+
+    return evaluate

@@ -1,0 +1,133 @@
+"""The stored particles themselves, and quantiles of them."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_miis.estimators.labelled import Names, selected, with_labels
+from pymc_miis.estimators.quantities import Quantity
+from pymc_miis.record import BlockRecord, Record
+
+
+def _source(record: Record, name: str) -> BlockRecord | None:
+    """Return the block with the best particles for `name`: its own, or else the last."""
+    moving = [block for block in record.blocks if name in block.header.outputs]
+    moving = [block for block in moving if name in block.header.variables] or moving
+    return next((x for x in reversed(moving) if x.header.store == "particles"), None)
+
+
+def _particles(record: Record, name: str) -> xr.Dataset:
+    block = _source(record, name)
+    if block is None:
+        if any(name in x.header.outputs for x in record.blocks):
+            raise ValueError(
+                f'Only moments were stored for {name!r}. Sample with store="particles".'
+            )
+        stored = sorted({x for block in record.blocks for x in block.header.outputs})
+        raise ValueError(
+            f"There are no particles for {name!r}: no MIIS step updated it, or it is a "
+            f"Deterministic that is large, costly or a mix of groups. Choose from {stored}."
+        )
+    shape = block.header.outputs[name]
+    coords: dict[Any, Any] = {dim: record.posterior[dim] for dim in ("chain", "draw")}
+    dims: list[Any] = [f"{name}_dim_{axis}" for axis in range(len(shape))]
+    values = block.output("value", name)
+    if record.same_shape(name, shape):
+        draws = record.draws(name)
+        coords, dims, values = dict(draws.coords), list(draws.dims[2:]), values.astype(draws.dtype)
+    if name in record.posterior and not record.is_verified(name):
+        if name not in block.step.header.exposed:
+            warnings.warn(
+                f"The posterior's {name!r} is no longer what the step left: a later step, a "
+                "selection or a library such as Bambi has changed it. These particles are those "
+                "of the PyMC model's variable.",
+                stacklevel=3,
+            )
+    arrays = {"value": values, "weight": block["weight"][:, :, block.groups(name)]}
+    full = (*values.shape[:2], values.shape[3], *shape)
+    return xr.Dataset(
+        {
+            key: (("chain", "draw", "particle", *dims), array.swapaxes(2, 3).reshape(full))
+            for key, array in arrays.items()
+        },
+        coords | {"particle": np.arange(values.shape[3])},
+    )
+
+
+def particles(idata: Any, name: str) -> xr.Dataset:
+    """Return a variable's weighted particles.
+
+    Each element has the weights of its own group, which sum to one over ``particle``. Particle n
+    of one group has nothing to do with particle n of another, so use `estimate` for a function of
+    several groups or variables.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The result of `pm.sample` with a MIIS step.
+    name : str
+        A free variable, or a Deterministic that was stored with the particles.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``value``, on the variable's own scale, and ``weight``. Both have the dims
+        (chain, draw, particle, ...).
+
+    Raises
+    ------
+    ValueError
+        If no particles were stored for `name`.
+    """
+    return _particles(Record(idata), getattr(name, "name", name))
+
+
+def quantiles(
+    idata: Any, q: float | Sequence[float] = (0.03, 0.5, 0.97), var_names: Names = None
+) -> xr.Dataset:
+    """Return posterior quantiles from all the weighted particles.
+
+    Two quantiles give an equal-tailed interval: the default's outer pair holds 94%.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The result of `pm.sample` with a MIIS step.
+    q : float or sequence of float
+        Probabilities between 0 and 1.
+    var_names : str or list of str, optional
+        By default, every variable that has particles.
+
+    Returns
+    -------
+    xarray.Dataset
+        One variable for each, with its dims and the dim ``quantile``.
+
+    Raises
+    ------
+    ValueError
+        If a variable has no particles, or has been changed since the step left it.
+    """
+    record, levels = Record(idata), np.atleast_1d(np.asarray(q, dtype=float))
+    if levels.ndim != 1 or not np.all((levels >= 0) & (levels <= 1)):
+        raise ValueError(f"q is {q!r}. Pass probabilities between 0 and 1.")
+    names = selected(record, var_names)
+    if var_names is None:
+        names = [x for x in names if _source(record, x) and record.is_verified(x)] or names
+    results = {}
+    for name in names:
+        if _source(record, name) and not record.is_verified(name):
+            raise ValueError(
+                f"The posterior's {name!r} is no longer what the step left, so its particles may "
+                "describe something else. Take quantiles of its draws instead."
+            )
+        cloud = _particles(record, name)
+        count = int(np.prod(cloud["value"].shape[:3]))
+        values, weights = (cloud[key].values.reshape(count, -1) for key in ("value", "weight"))
+        found = np.quantile(values * 1.0, levels, axis=0, weights=weights, method="inverted_cdf")
+        quantity = Quantity(name, record.draws(name))
+        results[name] = with_labels(quantity, found.T, "quantile", levels.tolist())
+    return xr.Dataset(results)

@@ -1,0 +1,1 @@
+"""From a PyMC model to blocks, groups and batched conditional log densities."""

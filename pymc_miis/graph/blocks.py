@@ -1,0 +1,50 @@
+"""Choose which variables share a block."""
+
+from collections.abc import Sequence
+
+from pymc_miis.graph.groups import Coupling
+from pymc_miis.graph.model import ModelGraph
+
+MANY_GROUPS = 5
+LARGEST_JOINT_GROUP = 24  # beyond this, a group that is only a chain or a grid is coloured
+_LARGEST_MERGED_GROUP = 12
+_MOST_COLOURS = 12
+
+
+def is_chain_or_grid(coupling: Coupling) -> bool:
+    if coupling.groups().sizes.max() <= LARGEST_JOINT_GROUP:
+        return False
+    colours = coupling.colours()
+    return colours is not None and colours.colour.max() < _MOST_COLOURS
+
+
+def choose_blocks(graph: ModelGraph, names: Sequence[str]) -> list[list[str]]:
+    """Return blocks in the order of the sweep: the largest first.
+
+    A variable with many independent groups keeps them, and is joined only by variables with the
+    same groups, such as a person's intercept and slope. The remaining continuous variables form
+    one block, so that their correlations cost nothing. Each discrete variable is a block.
+    """
+    discrete, chains, shared = [], [], []
+    grouped: list[tuple[list[str], int]] = []
+    for name in names:
+        if graph.is_discrete(name):
+            discrete.append([name])
+            continue
+        coupling = Coupling(graph, [name])
+        count = coupling.groups().sizes.size
+        if is_chain_or_grid(coupling):
+            chains.append([name])
+        elif count < MANY_GROUPS:
+            shared.append(name)
+        else:
+            for index, (block, known) in enumerate(grouped):
+                sizes = Coupling(graph, [*block, name]).groups().sizes
+                if sizes.size == min(count, known) and sizes.max() <= _LARGEST_MERGED_GROUP:
+                    grouped[index] = ([*block, name], sizes.size)
+                    break
+            else:
+                grouped.append(([name], count))
+    latent = discrete + chains + [block for block, _ in grouped]
+    latent.sort(key=lambda block: -graph.elements(block).size)
+    return latent + [shared] * bool(shared)

@@ -1,0 +1,194 @@
+"""Scalar functions on vectors of particles.
+
+The exponential and logarithm families are polynomials without branches, accurate to a few units
+in the last place, so that a whole vector goes through them at once. The rest call the C library
+or SciPy lane by lane.
+"""
+
+import ctypes
+import functools
+import math
+from collections.abc import Callable, Sequence
+
+from scipy.special import cython_special
+
+from pymc_miis.graph.fused.vectors import Vector, from_lanes
+
+_ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
+_LOG2_HIGH = 0.693145751953125  # short enough to multiply by an exponent without rounding
+_LOG2_LOW = 1.4286068203094173e-06
+_HALF_ROOT_TWO_BITS = 0x3FE6A09E667F3BCD
+_ONE_BITS = 0x3FF0000000000000
+
+
+def _polynomial(x: Vector, coefficients: Sequence[float]) -> Vector:
+    """Run Horner's rule on the even and the odd powers apart, which halves the latency."""
+    square = x * x
+    halves = []
+    for part in (coefficients[0::2], coefficients[1::2]):
+        total = x.like(part[-1])
+        for coefficient in reversed(part[:-1]):
+            total = total.times_plus(square, coefficient)
+        halves.append(total)
+    return halves[1].times_plus(x, halves[0])
+
+
+def _power_of_two(rounded: Vector, shift: int = 0) -> Vector:
+    exponent = rounded.convert("bitcast", "i64") + (1023 + shift)
+    return exponent.binary("shl", 52).convert("bitcast", "double")
+
+
+def _reduced_exp(x: Vector) -> tuple[Vector, Vector]:
+    """Return (m, k + _ROUNDER) such that exp(x) = m * 2**k."""
+    rounded = x.times_plus(1 / math.log(2), _ROUNDER)
+    exponent = rounded - _ROUNDER
+    rest = exponent.times_plus(-_LOG2_LOW, exponent.times_plus(-_LOG2_HIGH, x))
+    series = _polynomial(rest, [1 / math.factorial(power) for power in range(1, 13)])
+    return series.times_plus(rest, 1.0), rounded
+
+
+def _exp(x: Vector) -> Vector:
+    x = x.compare("olt", -746.0).choose(-746.0, x)
+    mantissa, rounded = _reduced_exp(x.compare("ogt", 710.0).choose(710.0, x))
+    # Two factors reach the subnormal numbers and infinity.
+    half = (rounded - _ROUNDER).times_plus(0.5, _ROUNDER)
+    return mantissa * _power_of_two(half) * _power_of_two(rounded - (half - _ROUNDER))
+
+
+def _exp_of_minus_size(x: Vector) -> Vector:
+    x = -x.intrinsic("fabs")
+    mantissa, rounded = _reduced_exp(x.compare("olt", -746.0).choose(-746.0, x))
+    return mantissa * _power_of_two(rounded, 64) * 2.0**-64
+
+
+def _log_near_one(excess: Vector) -> Vector:
+    """Return log(1 + excess) for 1 + excess between sqrt(1/2) and sqrt(2), as 2 artanh."""
+    ratio = excess / (excess + 2.0)
+    square = ratio * ratio
+    series = _polynomial(square, [2 / power for power in range(3, 21, 2)])
+    return ratio.times_plus(series.times_plus(square, -excess), excess)
+
+
+def _log(x: Vector) -> Vector:
+    subnormal = x.compare("olt", 2.0**-1022)
+    bits = subnormal.choose(x * 2.0**54, x).convert("bitcast", "i64")
+    bits = bits + (_ONE_BITS - _HALF_ROOT_TWO_BITS)
+    biased = bits.binary("lshr", 52).binary("or", 0x4330000000000000).convert("bitcast", "double")
+    exponent = biased - subnormal.choose(2.0**52 + 1077, 2.0**52 + 1023)
+    mantissa = (bits.binary("and", 2**52 - 1) + _HALF_ROOT_TWO_BITS).convert("bitcast", "double")
+    small = exponent.times_plus(_LOG2_LOW, _log_near_one(mantissa - 1.0))
+    finite = x.compare("olt", math.inf).choose(exponent.times_plus(_LOG2_HIGH, small), x)
+    return x.compare("ole", 0.0).choose(x.compare("oeq", 0.0).choose(-math.inf, math.nan), finite)
+
+
+def _log1p(x: Vector) -> Vector:
+    total = x + 1.0
+    lost = (x - (total - 1.0)) / total
+    return _log(total) + lost.compare("ord", lost).choose(lost, 0.0)
+
+
+def _softplus(x: Vector) -> Vector:
+    small = _exp_of_minus_size(x)
+    halve = small.compare("ogt", math.sqrt(2) - 1)
+    log = _log_near_one(halve.choose(small.times_plus(0.5, -0.5), small))
+    return log + halve.choose(math.log(2), 0.0) + x.compare("ogt", 0.0).choose(x, 0.0)
+
+
+def _sigmoid(x: Vector) -> Vector:
+    small = _exp_of_minus_size(x)
+    return x.compare("olt", 0.0).choose(small, 1.0) / (small + 1.0)
+
+
+def _log1mexp(x: Vector) -> Vector:
+    near_zero = _log(-call("expm1", [x]))
+    return x.compare("olt", -math.log(2)).choose(_log1p(-_exp(x)), near_zero)
+
+
+def _truth(x: Vector) -> Vector:
+    return x.compare("une", 0.0)
+
+
+def _number(truth: Vector) -> Vector:
+    return truth.choose(1.0, 0.0)
+
+
+def _extreme(relation: str) -> Callable[[Vector, Vector], Vector]:
+    return lambda x, y: x.compare("uno", x).choose(x, x.compare(relation, y).choose(x, y))
+
+
+_FUNCTIONS: dict[str, Callable[..., Vector]] = {
+    "add": lambda x, y: x.binary("fadd contract", y),
+    "sub": lambda x, y: x.binary("fsub contract", y),
+    "mul": lambda x, y: x.binary("fmul contract", y),
+    "div": lambda x, y: x / y,
+    "neg": lambda x: -x,
+    "sqr": lambda x: x.binary("fmul contract", x),
+    "reciprocal": lambda x: x.like(1.0) / x,
+    "abs": lambda x: x.intrinsic("fabs"),
+    "sign": lambda x: x.compare("one", 0.0).choose(x.like(1.0).intrinsic("copysign", x), x),
+    "maximum": _extreme("ogt"),
+    "minimum": _extreme("olt"),
+    "lt": lambda x, y: _number(x.compare("olt", y)),
+    "le": lambda x, y: _number(x.compare("ole", y)),
+    "eq": lambda x, y: _number(x.compare("oeq", y)),
+    "ne": lambda x, y: _number(x.compare("une", y)),
+    "and": lambda x, y: _number(_truth(x).binary("and", _truth(y))),
+    "or": lambda x, y: _number(_truth(x).binary("or", _truth(y))),
+    "not": lambda x: _number(x.compare("oeq", 0.0)),
+    "isnan": lambda x: _number(x.compare("uno", x)),
+    "isinf": lambda x: _number(x.intrinsic("fabs").compare("oeq", math.inf)),
+    "switch": lambda condition, yes, no: _truth(condition).choose(yes, no),
+    "exp": _exp,
+    "log": _log,
+    "log2": lambda x: _log(x) * (1 / math.log(2)),
+    "log10": lambda x: _log(x) * (1 / math.log(10)),
+    "log1p": _log1p,
+    "log1mexp": _log1mexp,
+    "softplus": _softplus,
+    "sigmoid": _sigmoid,
+}
+_INTRINSICS = {"sqrt", "floor", "ceil", "trunc", "rint", "round", "pow", "sin", "cos"}
+_C_LIBRARY = {
+    "expm1": "expm1", "tan": "tan", "sinh": "sinh", "cosh": "cosh", "tanh": "tanh",
+    "arcsin": "asin", "arccos": "acos", "arctan": "atan", "arctan2": "atan2",
+    "arcsinh": "asinh", "arccosh": "acosh", "arctanh": "atanh",
+}  # fmt: skip
+SCIPY_PREFIX = "scipy.special."
+
+
+@functools.cache
+def scipy_address(name: str, n_arguments: int) -> int | None:
+    """Return the address of the version of a SciPy special function that takes doubles."""
+    wanted = f"double ({'double, ' * n_arguments}int __pyx_skip_dispatch)".encode()
+    is_valid = ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.py_object, ctypes.c_char_p)
+    pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    name = name.removeprefix(SCIPY_PREFIX)
+    for exported in (name, *(f"__pyx_fuse_{variant}{name}" for variant in range(4))):
+        capsule = cython_special.__pyx_capi__.get(exported)
+        if capsule and is_valid(("PyCapsule_IsValid", ctypes.pythonapi))(capsule, wanted):
+            return pointer(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, wanted)
+    return None
+
+
+def is_supported(name: str, n_arguments: int) -> bool:
+    if name.startswith(SCIPY_PREFIX):
+        return scipy_address(name, n_arguments) is not None
+    return name in _FUNCTIONS or name in _INTRINSICS or name in _C_LIBRARY
+
+
+def call(name: str, arguments: list[Vector]) -> Vector:
+    """Write the instructions for one function of vectors of equal width."""
+    first, writer = arguments[0], arguments[0].writer
+    if name in _FUNCTIONS:
+        return _FUNCTIONS[name](*arguments)
+    if name in _INTRINSICS:
+        return first.intrinsic(name, *arguments[1:])
+    function = f"double @{_C_LIBRARY.get(name, name)}"
+    flag = [] if name in _C_LIBRARY else ["i32"]
+    writer.declarations.add(f"declare {function}({', '.join(['double'] * len(arguments) + flag)})")
+    results = []
+    for index in range(first.width):
+        values = [f"double {vector.lane(index)}" for vector in arguments]
+        listed = ", ".join(values + [f"{kind} 0" for kind in flag])
+        results.append(writer.assign(f"call {function}({listed})"))
+    return from_lanes(writer, results)

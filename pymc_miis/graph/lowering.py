@@ -1,0 +1,162 @@
+"""Translate PyTensor graphs to flat nodes. What has no translation becomes an opaque node."""
+
+from collections.abc import Sequence
+from math import prod
+from typing import Any
+
+import numpy as np
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.basic import Constant as GraphConstant
+from pytensor.graph.traversal import toposort
+
+from pymc_miis import _compat
+from pymc_miis.graph import nodes, rules
+from pymc_miis.graph.nodes import Constant, Node, Opaque, Recurrence, Shape
+
+_LARGEST_SCAN_BODY = 4000
+
+
+class Lowering:
+    """A growing translation that shares the nodes of common subgraphs.
+
+    Parameters
+    ----------
+    inputs
+        The node of each input variable.
+    start
+        A value for each input. A user's Op that declares no shape is run there once to learn it.
+    """
+
+    def __init__(self, inputs: dict[Variable, Node], start: dict[Variable, Any]) -> None:
+        self._nodes = dict(inputs)
+        self._start = start
+        self._values: dict[Variable, Any] = {}
+
+    def lower(self, variable: Variable) -> Node:
+        for apply in toposort([variable], blockers=[*self._nodes, *self._values]):
+            if not any(out in self._nodes or out in self._values for out in apply.outputs):
+                self._translate(apply)
+        return self.node(variable)
+
+    def node(self, variable: Variable) -> Node:
+        if variable not in self._nodes:
+            self._nodes[variable] = nodes.constant(_compat.dense(self.value(variable)))
+        return self._nodes[variable]
+
+    def is_known(self, variable: Variable) -> bool:
+        """Say whether `variable` is free of the unknowns."""
+        return variable not in self._nodes or isinstance(self._nodes[variable], Constant)
+
+    def value(self, variable: Variable) -> Any:
+        if isinstance(variable, GraphConstant):
+            return variable.data
+        if variable in self._values:
+            return self._values[variable]
+        node = self._nodes[variable]
+        assert isinstance(node, Constant)
+        return node.values.reshape(node.shape).astype(variable.type.dtype)
+
+    def _translate(self, apply: Apply) -> None:
+        if all(map(self.is_known, apply.inputs)):
+            values = _compat.perform(apply, [self.value(source) for source in apply.inputs])
+            self._values.update(zip(apply.outputs, values, strict=True))
+            return
+        moving = [self._nodes[source] for source in apply.inputs if not self.is_known(source)]
+        ragged = any(isinstance(node, Opaque) and node.ragged for node in moving)
+        results = None
+        if not ragged:
+            if (inlined := _compat.inline(apply)) is not None:
+                results = [self.lower(output) for output in inlined]
+            elif (scan := _compat.scan_parts(apply)) is not None:
+                results = self._recurrence(scan)
+            else:
+                results = rules.translate(apply, self)
+        if results is None:
+            batch_ndim = 0 if ragged else _compat.batch_ndim(apply)
+            results = [
+                Opaque(
+                    shape or (),
+                    tuple(moving),
+                    variable=output,
+                    batch_ndim=0 if shape is None else batch_ndim,
+                    ragged=shape is None,
+                )
+                for output, shape in zip(apply.outputs, self._shapes(apply, ragged), strict=True)
+            ]
+        self._nodes.update(zip(apply.outputs, results, strict=True))
+
+    def _shapes(self, apply: Apply, ragged: bool) -> Sequence[Shape | None]:
+        declared = [getattr(output.type, "shape", (None,)) for output in apply.outputs]
+        shapes = [None if None in shape else shape for shape in declared]
+        if None not in shapes or ragged:
+            return shapes
+        known = [
+            self.node(source).shape if _compat.is_tensor(source) else None
+            for source in apply.inputs
+        ]
+        if (inferred := _compat.infer_shapes(apply, known)) is not None:
+            lengths = [[self.lower(length) for length in shape] for shape in inferred]
+            values = [[nodes.single_value(length) for length in shape] for shape in lengths]
+            return [
+                None if None in shape else tuple(int(length or 0) for length in shape)
+                for shape in values
+            ]
+        if self._start and _compat.is_black_box(apply.op):
+            return [np.shape(value) for value in _compat.evaluate(apply.outputs, self._start)]
+        return shapes
+
+    def _recurrence(self, scan: _compat.ScanParts) -> list[Node] | None:
+        """Translate a scan of fixed length whose body is small and has no opaque part."""
+        if not self.is_known(scan.n_steps):
+            return None
+        n_steps = int(self.value(scan.n_steps))
+        feeds: dict[Node, tuple[Node | None, int, int]] = {}
+        inputs: dict[Variable, Node] = {}
+
+        def feed(inner: Variable, shape: Shape, source: Node | None, at: int, stride: int) -> None:
+            inputs[inner] = Node(shape)
+            feeds[inputs[inner]] = (source, at, stride)
+
+        for inner, outer in scan.sequences:
+            source = self.node(outer)
+            feed(inner, source.shape[1:], source, 0, prod(source.shape[1:]))
+        for inner, outer in scan.invariants:
+            if self.is_known(outer):
+                inputs[inner] = self.node(outer)
+            else:
+                feed(inner, self.node(outer).shape, self.node(outer), 0, 0)
+        layout: list[tuple[int, Shape, Node | None]] = []
+        size = 0
+        for taps, outer in scan.states:
+            store, depth = self.node(outer), -min(taps)
+            if store.shape[0] != n_steps + depth:
+                return None
+            width = prod(store.shape[1:])
+            for tap, inner in taps.items():
+                feed(inner, store.shape[1:], None, size + (depth + tap) * width, width)
+            layout.append((size, store.shape, nodes.take([store], store.positions[:depth])))
+            size += store.size
+        lowering = Lowering(inputs, {})
+        body = [lowering.lower(output) for output in scan.outputs]
+        parts = nodes.walk(body)
+        unwritable = any(isinstance(part, Opaque | Recurrence | nodes.Lookup) for part in parts)
+        if unwritable or sum(part.size for part in parts) > _LARGEST_SCAN_BODY or n_steps == 0:
+            return None
+        for result in body[len(layout) :]:
+            layout.append((size, (n_steps, *result.shape), None))
+            size += n_steps * result.size
+        sources = [source for source, _, _ in feeds.values()] + [first for _, _, first in layout]
+        recurrence = Recurrence(
+            (size,),
+            tuple(source for source in sources if source is not None),
+            n_steps=n_steps,
+            feeds=feeds,
+            results=[
+                (result, start + (first.size if first else 0), first)
+                for result, (start, _, first) in zip(body, layout, strict=True)
+            ],
+        )
+        return [
+            nodes.take([recurrence], start + np.arange(prod(shape)).reshape(shape))
+            for start, shape, _ in layout
+        ]

@@ -1,0 +1,207 @@
+"""A PyMC model with its shapes and data frozen, as terms over one flat state vector."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pymc.pytensorf import collect_default_updates
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Variable
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import ancestors
+from scipy import sparse
+
+from pymc_miis import _compat
+from pymc_miis.graph import nodes
+from pymc_miis.graph.dependence import Dependence
+from pymc_miis.graph.fused.program import deep_recursion
+from pymc_miis.graph.lowering import Lowering
+from pymc_miis.graph.nodes import Node, Opaque, Unknown
+from pymc_miis.graph.terms import Term, split_terms
+
+
+class ModelGraph:
+    """The terms of `model` that depend on `sampled`.
+
+    Variables go by their own names (``sigma``), and stand for their unconstrained values.
+
+    Parameters
+    ----------
+    model
+        The PyMC model.
+    sampled
+        Names of free variables.
+    point
+        A point of the model, which fixes the shapes.
+    compile_kwargs
+        Passed to `pytensor.function` for the parts that PyTensor compiles.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        sampled: Sequence[str],
+        point: Mapping[str, NDArray],
+        compile_kwargs: dict[str, Any],
+    ) -> None:
+        self.model, self.compile_kwargs = model, compile_kwargs
+        self.unknowns: dict[str, Unknown] = {}
+        self.inputs: dict[str, Variable] = {}
+        self.point_keys: dict[str, str] = {}
+        self.functions: dict[Any, Any] = {}  # compiled opaque parts, shared among blocks
+        self._data: dict[SharedVariable, tuple[Any, Any]] = {}
+        self._stand_ins: dict[Variable, Variable] = {}
+        self.size, start = 0, {}
+        for variable in model.free_RVs:
+            name, value = variable.name, model.rvs_to_values[variable]
+            shape = np.shape(point[value.name])
+            self.unknowns[name] = Unknown(shape, name=name, start=self.size)
+            self.inputs[name] = pt.tensor(value.name, dtype=value.dtype, shape=shape)
+            self.point_keys[name] = value.name
+            self._stand_ins[value] = _compat.stand_in(value, self.inputs[name])
+            start[self.inputs[name]] = np.asarray(point[value.name], dtype=value.dtype)
+            self.size += self.unknowns[name].size
+        self.start = np.concatenate([np.ravel(value) for value in start.values()], dtype=float)
+        self._lowering = Lowering({self.inputs[k]: x for k, x in self.unknowns.items()}, start)
+        self.dependence = Dependence(list(self.unknowns.values()))
+
+        owners = model.free_RVs + model.observed_RVs + model.potentials
+        relevant = [
+            (owner.name, density)
+            for owner, density in zip(owners, model.logp(sum=False), strict=True)
+            if self.names_behind(density) & set(sampled)
+        ]
+        for name, density in relevant:
+            if collect_default_updates([density]):
+                raise ValueError(
+                    f"The log density of {name!r} is random, as with Minibatch or Simulator, and "
+                    "MIIS needs an exact one. Use the full data, or pm.fit or pm.sample_smc."
+                )
+        frozen = self.freeze([density for _, density in relevant])
+        self.densities = [(name, x) for (name, _), x in zip(relevant, frozen, strict=True)]
+        self.black_boxes = [x for x in frozen if _compat.has_black_box([x])]
+        self.terms = [term for name, x in self.densities for term in self.terms_of(name, x)]
+
+    def names_behind(self, variable: Variable) -> set[str]:
+        """Name the free variables that a graph of value variables, or a frozen one, reads."""
+        leaves = {x.name for x in ancestors([variable]) if x.owner is None}
+        return {name for name, key in self.point_keys.items() if key in leaves}
+
+    def freeze(self, outputs: Sequence[Variable], stabilize: bool = True) -> list[Variable]:
+        """Fix the shapes and the data in graphs of value variables."""
+        outputs = [_compat.as_tensor(output) for output in outputs]
+        replacements = dict(self._stand_ins)
+        for leaf in ancestors(outputs):
+            if isinstance(leaf, SharedVariable) and hasattr(leaf.type, "dtype"):
+                value = _compat.stored_value(leaf)
+                self._data[leaf] = (value, copy.copy(value))
+                replacements[leaf] = leaf.type.make_constant(copy.copy(value))
+        cloned = clone_replace(outputs, replacements, rebuild_strict=False)  # type: ignore[arg-type]
+        return _compat.simplify(cloned, stabilize)
+
+    def lower(self, frozen: Variable) -> Node:
+        with deep_recursion():
+            return self._lowering.lower(frozen)
+
+    def terms_of(self, name: str, frozen: Any) -> list[Term]:
+        node = self.lower(frozen)
+        if isinstance(node, Opaque) and node.ragged:
+            node = self.lower(frozen.sum())
+        with deep_recursion():
+            return split_terms(name, node)
+
+    def data_changed(self, thorough: bool = True) -> bool:
+        """Say whether any `pm.Data` differs from its frozen copy.
+
+        Unless `thorough`, only arrays that were replaced, not those edited in place, are compared.
+        """
+        for shared, (original, frozen) in self._data.items():
+            value = _compat.stored_value(shared)
+            if thorough or value is not original:
+                if not np.array_equal(_compat.dense(value), _compat.dense(frozen), equal_nan=True):
+                    return True
+                self._data[shared] = (value, frozen)
+        return False
+
+    def elements(self, names: Sequence[str]) -> NDArray:
+        """Return the places of variables in the flat state."""
+        chosen = [self.unknowns[name] for name in names]
+        return np.concatenate([np.empty(0, int), *(x.start + np.arange(x.size) for x in chosen)])
+
+    def names_of(self, elements: NDArray) -> frozenset[str]:
+        starts, names = [x.start for x in self.unknowns.values()], list(self.unknowns)
+        which = np.unique(np.searchsorted(starts, elements, side="right") - 1)
+        return frozenset(names[index] for index in which)
+
+    def value(self, name: str, state: NDArray) -> NDArray:
+        unknown = self.unknowns[name]
+        return state[unknown.start : unknown.start + unknown.size].reshape(unknown.shape)
+
+    def is_discrete(self, name: str) -> bool:
+        return np.dtype(self.inputs[name].type.dtype).kind != "f"
+
+    @cached_property
+    def _reported(self) -> dict[str, Variable]:
+        variables = self.model.free_RVs + self.model.deterministics
+        graphs = self.model.replace_rvs_by_values(variables)
+        return {variable.name: graph for variable, graph in zip(variables, graphs, strict=True)}
+
+    @cached_property
+    def output_inputs(self) -> dict[str, set[str]]:
+        """The free variables that move each constrained variable and each Deterministic."""
+        return {name: self.names_behind(graph) for name, graph in self._reported.items()}
+
+    @cached_property
+    def outputs(self) -> dict[str, Node]:
+        """Every free variable on its own scale, and the Deterministics that are cheap to add."""
+        graphs = {
+            name: graph
+            for name, graph in self._reported.items()
+            if name in self.unknowns
+            or not (_compat.has_black_box([graph]) or collect_default_updates([graph]))
+        }
+        frozen = self.freeze(list(graphs.values()), stabilize=False)
+        lowered = {name: self.lower(x) for name, x in zip(graphs, frozen, strict=True)}
+        return {
+            name: node
+            for name, node in lowered.items()
+            if name in self.unknowns or (node.size and not is_opaque(node))
+        }
+
+    @cached_property
+    def incidence(self) -> sparse.csr_array:
+        """The dependence of all the terms' rows, one term below another."""
+        return self.stack(self.terms)
+
+    @cached_property
+    def incidence_by_column(self) -> sparse.csc_array:
+        return self.incidence.tocsc()
+
+    def stack(self, terms: Sequence[Term]) -> sparse.csr_array:
+        nothing = sparse.csr_array((0, self.dependence.n_columns), dtype=bool)
+        matrices = [self.dependence.of(term.node) for term in terms]
+        return sparse.vstack([nothing, *matrices], format="csr")
+
+    def gradient(self, names: Sequence[str]) -> list[Node] | None:
+        """Return the log density's gradient for each variable, or None if it has none."""
+        key = ("gradient", *names)
+        if key not in self.functions:
+            parts = [x.sum() for _, x in self.densities if self.names_behind(x) & set(names)]  # type: ignore[attr-defined]
+            try:
+                slopes = pt.grad(
+                    sum(parts), [self.inputs[name] for name in names], disconnected_inputs="ignore"
+                )
+            except (NotImplementedError, TypeError, AttributeError):
+                self.functions[key] = None
+            else:
+                cloned = clone_replace(slopes)
+                self.functions[key] = [self.lower(x) for x in _compat.simplify(cloned)]
+        return self.functions[key]
+
+
+def is_opaque(node: Node) -> bool:
+    return any(isinstance(part, Opaque) for part in nodes.walk([node]))

@@ -1,0 +1,53 @@
+"""The range of each element of a discrete variable, where its distribution fixes one."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+
+from pymc_miis.graph.model import ModelGraph
+from pymc_miis.graph.nodes import Constant
+
+
+def _limits(variable: Any) -> tuple[Any, Any]:
+    op = variable.owner.op
+    if isinstance(op, pm.Truncated.rv_type):
+        low, high = op.dist_params(variable.owner)[-2:]
+        return pt.ceil(low), pt.floor(high)
+    if isinstance(op, pm.Bernoulli):
+        return 0, 1
+    if isinstance(op, pm.Categorical):
+        return 0, op.dist_params(variable.owner)[0].shape[-1] - 1
+    if isinstance(op, pm.DiscreteUniform):
+        return tuple(op.dist_params(variable.owner))
+    if isinstance(op, pm.Binomial | pm.BetaBinomial):
+        return 0, op.dist_params(variable.owner)[0]
+    if isinstance(op, pm.HyperGeometric):
+        return 0, op.dist_params(variable.owner)[2]
+    return -np.inf, np.inf
+
+
+def state_range(graph: ModelGraph, name: str) -> tuple[NDArray, NDArray]:
+    """Return flat arrays of the lowest and highest values, infinite where they are not fixed."""
+    variable, shape = graph.model[name], graph.unknowns[name].shape
+    if np.dtype(variable.dtype).kind == "b":
+        return np.zeros(shape).reshape(-1), np.ones(shape).reshape(-1)
+    limits = graph.model.replace_rvs_by_values([pt.as_tensor(x) for x in _limits(variable)])
+    ends = []
+    for frozen, open_end in zip(graph.freeze(limits, False), (-np.inf, np.inf), strict=True):
+        node = graph.lower(frozen)
+        end = node.values.reshape(node.shape) if isinstance(node, Constant) else open_end
+        ends.append(np.broadcast_to(end, shape).reshape(-1))
+    return ends[0], ends[1]
+
+
+def is_unordered(graph: ModelGraph, name: str) -> bool:
+    return isinstance(graph.model[name].owner.op, pm.Categorical)
+
+
+def has_fixed_total(graph: ModelGraph, name: str) -> bool:
+    """Say whether a discrete variable is a vector whose distribution may pin its sum."""
+    op = graph.model[name].owner.op
+    return isinstance(op, pm.Multinomial | pm.DirichletMultinomial)

@@ -1,0 +1,1 @@
+"""Particles and their log correction, and the tuning of both."""

@@ -1,0 +1,1 @@
+"""PyMC's step protocol, and the sweep over blocks behind it."""

@@ -1,0 +1,178 @@
+"""The three step methods."""
+
+from typing import Any
+
+from numpy.typing import ArrayLike
+from pymc.model import modelcontext
+
+from pymc_miis.proposals.base import Kernel
+from pymc_miis.steps import options as checks
+from pymc_miis.steps.base import MIISStep, Point
+from pymc_miis.steps.options import Options
+
+_COMMON = """n_particles : int, optional
+        N, counting the retained particle. By default each block takes 12 to 64, by its cost.
+        Blocks whose states are enumerated ignore it.
+    scheme : {"independent", "antithetic", "stratified"}, optional
+        How a group's particles depend on each other. By default, stratified where the proposal
+        supports it and otherwise independent.
+    store : {"auto", "particles", "moments"}
+        What the sample stats keep. "auto" keeps particles for each block that needs at most 32 kB
+        a draw, and weighted means and variances for the rest.
+    adapt : bool
+        Whether warm-up tunes the proposals.
+    executor : concurrent.futures.Executor, optional
+        Evaluates the particles of a black-box likelihood in parallel. The draws do not change.
+    model : pymc.Model, optional
+        By default, the model in context.
+    rng : int or numpy.random.Generator, optional
+        Used when the step is called directly. `pm.sample` replaces it for each chain.
+    initial_point : dict, optional
+        A point that gives the variables' shapes.
+    compile_kwargs : dict, optional
+        Passed to `pytensor.function` for the parts of the model that PyTensor compiles.
+
+    Raises
+    ------
+    ValueError
+        If an argument is invalid or unknown, or the model cannot be sampled correctly."""
+
+
+def _with_common_parameters(cls: type) -> Any:
+    cls.__doc__ = (cls.__doc__ or "").replace("{common}", _COMMON)
+    return cls
+
+
+@_with_common_parameters
+class MIISGibbs(MIISStep):
+    """Markov interacting importance sampling within Gibbs: the step to try first.
+
+    It sweeps over blocks of variables. Each block is split into conditionally independent groups,
+    and each group has its own weighted particles and its own pick.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        By default, all free variables. PyMC assigns its own steps to the rest.
+    blocks : list of lists of variables, optional
+        The blocks, in order. The step chooses blocks for any variables left out.
+    proposal : Proposal, PyMC distribution, or dict from variables to those, optional
+        A distribution is on the variable's own scale, and may depend on variables outside its
+        block. By default, warm-up fits the proposals.
+    {common}
+    """
+
+    name = "miis_gibbs"
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        blocks: Any = None,
+        proposal: Any = None,
+        n_particles: int | None = None,
+        scheme: str | None = None,
+        store: str = "auto",
+        adapt: bool = True,
+        executor: Any = None,
+        model: Any = None,
+        rng: Any = None,
+        initial_point: Point | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
+        **unknown: Any,
+    ) -> None:
+        checks.refuse_unknown("MIISGibbs", unknown, ("blocks", "proposal"))
+        model = modelcontext(model)
+        names = checks.variable_names(model, vars)
+        options = Options("MIISGibbs", names, n_particles, scheme, store, adapt)
+        options.blocks = None if blocks is None else checks.block_names(model, blocks, names)
+        options.proposals = checks.proposals_by_name(model, proposal, names)
+        self._set_up(options, model, executor, rng, initial_point, compile_kwargs)
+
+
+@_with_common_parameters
+class MIIS(MIISStep):
+    """Markov interacting importance sampling of all of `vars` as one block.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        By default, all free variables. PyMC assigns its own steps to the rest.
+    proposal : Proposal, PyMC distribution, or dict from variables to those, optional
+        A distribution is on the variable's own scale, and may depend on variables outside the
+        block. By default, warm-up fits a heavy-tailed proposal.
+    kernel : Kernel, optional
+        The paper's T. By default, the identity.
+    {common}
+    """
+
+    name = "miis"
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        proposal: Any = None,
+        kernel: Kernel | None = None,
+        n_particles: int | None = None,
+        scheme: str | None = None,
+        store: str = "auto",
+        adapt: bool = True,
+        executor: Any = None,
+        model: Any = None,
+        rng: Any = None,
+        initial_point: Point | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
+        **unknown: Any,
+    ) -> None:
+        checks.refuse_unknown("MIIS", unknown, ("proposal", "kernel"))
+        model = modelcontext(model)
+        names = checks.variable_names(model, vars)
+        options = Options("MIIS", names, n_particles, scheme, store, adapt, [names])
+        options.proposals = checks.proposals_by_name(model, proposal, names)
+        options.kernel = checks.checked_kernel(kernel)
+        self._set_up(options, model, executor, rng, initial_point, compile_kwargs)
+
+
+@_with_common_parameters
+class MIISRandomWalk(MIISStep):
+    """The MIIS random walk on one block.
+
+    It draws a point near the current value, and then the particles near that point.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        By default, all free variables. PyMC assigns its own steps to the rest.
+    cov : array_like, optional
+        The covariance of each of those two steps, for the unconstrained values of `vars`,
+        flattened in order: a matrix, a vector of variances, or one variance. If given, it is used
+        as it is. By default, warm-up tunes its shape and scale.
+    {common}
+    """
+
+    name = "miis_random_walk"
+    default_tune_steps = 1000
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        cov: ArrayLike | None = None,
+        n_particles: int | None = None,
+        scheme: str | None = None,
+        store: str = "auto",
+        adapt: bool = True,
+        executor: Any = None,
+        model: Any = None,
+        rng: Any = None,
+        initial_point: Point | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
+        **unknown: Any,
+    ) -> None:
+        checks.refuse_unknown("MIISRandomWalk", unknown, ("cov",))
+        model = modelcontext(model)
+        names = checks.variable_names(model, vars)
+        options = Options("MIISRandomWalk", names, n_particles, scheme, store, adapt, [names])
+        options.walk, options.covariance = True, cov
+        self._set_up(options, model, executor, rng, initial_point, compile_kwargs)
