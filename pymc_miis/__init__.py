@@ -1,7 +1,9 @@
 """Markov interacting importance samplers for PyMC, and precise estimates from their particles."""
 
+from pymc_miis.diagnostics import diagnose
 from pymc_miis.estimators.labelled import control_coefficients, estimate, summary
 from pymc_miis.estimators.weighted import particles, quantiles
+from pymc_miis.plots import plot_density, plot_gain, plot_running, plot_weights
 from pymc_miis.proposals.base import Conditional, Kernel, MetropolisKernel, Proposal
 from pymc_miis.proposals.eis import EIS, Defensive
 from pymc_miis.steps.public import MIIS, MIISGibbs, MIISRandomWalk
@@ -19,8 +21,13 @@ __all__ = [
     "MetropolisKernel",
     "Proposal",
     "control_coefficients",
+    "diagnose",
     "estimate",
     "particles",
+    "plot_density",
+    "plot_gain",
+    "plot_running",
+    "plot_weights",
     "quantiles",
     "summary",
 ]

@@ -20,6 +20,8 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_miis.graph.fused.arrays import exp_in_place
+
 if TYPE_CHECKING:
     from pymc_miis.proposals.base import Conditional, Kernel, Proposal
 
@@ -42,13 +44,10 @@ class Outcome:
     slot: NDArray
     pick: NDArray
     value: NDArray
+    moved: NDArray
     weight_ess: NDArray
     leaving: NDArray  # the probability that the pick was not the retained particle
     n_invalid: int
-
-    @property
-    def moved(self) -> NDArray:
-        return self.pick != self.slot
 
 
 class InfiniteDensityError(ValueError):
@@ -77,7 +76,7 @@ def update(
     cloud = proposal.propose(retained, auxiliary, conditional)
     log_density = conditional.log_density(cloud.points)
     uniforms = conditional.rng.random(len(current))
-    weights, pick, value, ess, leaving, n_invalid, fault, group, particle = weigh(
+    weights, pick, value, moved, ess, leaving, n_invalid, fault, group, particle = weigh(
         cloud.points, log_density, cloud.log_correction, cloud.slot, uniforms, conditional.edge
     )
     if fault == _BAD_DENSITY:
@@ -91,7 +90,7 @@ def update(
         )
     if kernel is not None:
         value = kernel.move(value, given_auxiliary, conditional)
-    return Outcome(cloud.points, weights, cloud.slot, pick, value, ess, leaving, n_invalid)
+    return Outcome(cloud.points, weights, cloud.slot, pick, value, moved, ess, leaving, n_invalid)
 
 
 @numba.njit(cache=True, nogil=True, error_model="numpy")
@@ -102,12 +101,12 @@ def weigh(
     slot: NDArray,
     uniforms: NDArray,
     edge: NDArray,
-) -> tuple[NDArray, NDArray, NDArray, NDArray, NDArray, int, int, int, int]:
+) -> tuple[NDArray, NDArray, NDArray, NDArray, NDArray, NDArray, int, int, int, int]:
     """Normalise each group's weights and pick by them. Overwrites the particles without weight."""
     n_groups, n_coordinates, n_particles = points.shape
     weights, pick = np.empty((n_groups, n_particles)), np.empty(n_groups, np.int64)
     value, ess = np.empty((n_groups, n_coordinates)), np.empty(n_groups)
-    leaving, n_invalid = np.empty(n_groups), 0
+    moved, leaving, n_invalid = np.zeros(n_groups, np.bool_), np.empty(n_groups), 0
     for group in range(n_groups):
         kept, highest = slot[group], -np.inf
         for n in range(n_particles):
@@ -124,14 +123,17 @@ def weigh(
                 elif n == kept or (inside and density > -np.inf):
                     fault = _BAD_CORRECTION
                 if fault != _FINE:
-                    return weights, pick, value, ess, leaving, n_invalid, fault, group, n
+                    return weights, pick, value, moved, ess, leaving, n_invalid, fault, group, n
                 n_invalid += inside and density != density
                 log_weight = -np.inf
             weights[group, n] = log_weight
             highest = max(highest, log_weight)
-        total = 0.0
         for n in range(n_particles):
-            weights[group, n] = np.exp(weights[group, n] - highest)
+            weights[group, n] -= highest
+    exp_in_place(weights)
+    for group in range(n_groups):
+        kept, total = slot[group], 0.0
+        for n in range(n_particles):
             total += weights[group, n]
         chosen, passed, squares, scale = kept, 0.0, 0.0, 1 / total
         for n in range(n_particles):
@@ -141,13 +143,13 @@ def weigh(
             if weight == 0:
                 for i in range(n_coordinates):
                     points[group, i, n] = points[group, i, kept]
-            elif passed <= uniforms[group]:
-                chosen = n
+            chosen = n if (weight > 0) & (passed <= uniforms[group]) else chosen
             passed += weight
         pick[group], ess[group], leaving[group] = chosen, 1 / squares, 1 - weights[group, kept]
         for i in range(n_coordinates):
             value[group, i] = points[group, i, chosen]
-    return weights, pick, value, ess, leaving, n_invalid, _FINE, 0, 0
+            moved[group] |= value[group, i] != points[group, i, kept]
+    return weights, pick, value, moved, ess, leaving, n_invalid, _FINE, 0, 0
 
 
 @numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=True)

@@ -196,6 +196,11 @@ class Record:
     def blocks(self) -> Iterator[BlockRecord]:
         return (block for step in self.steps for block in step.blocks)
 
+    def head(self, n_draws: int, names: list[str]) -> dict[str, xr.Dataset]:
+        """Return a result with only the first draws of some variables."""
+        groups = {"posterior": self.posterior[names], "sample_stats": self._stats}
+        return {key: group.isel(draw=slice(n_draws)) for key, group in groups.items()}
+
     def draws(self, name: str) -> xr.DataArray:
         if name not in self.posterior:
             raise KeyError(

@@ -2,8 +2,11 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from pymc_miis.graph.groups import Coupling
 from pymc_miis.graph.model import ModelGraph
+from pymc_miis.graph.support import state_range
 
 MANY_GROUPS = 5
 LARGEST_JOINT_GROUP = 24  # beyond this, a group that is only a chain or a grid is coloured
@@ -23,13 +26,18 @@ def choose_blocks(graph: ModelGraph, names: Sequence[str]) -> list[list[str]]:
 
     A variable with many independent groups keeps them, and is joined only by variables with the
     same groups, such as a person's intercept and slope. The remaining continuous variables form
-    one block, so that their correlations cost nothing. Each discrete variable is a block.
+    one block, so that their correlations cost nothing. So do the small discrete variables with a
+    fixed range, whose joint states may be few enough to enumerate.
     """
-    discrete, chains, shared = [], [], []
+    discrete, switches, chains, shared = [], [], [], []
     grouped: list[tuple[list[str], int]] = []
     for name in names:
         if graph.is_discrete(name):
-            discrete.append([name])
+            bounded = np.isfinite(state_range(graph, name)).all()
+            if bounded and graph.unknowns[name].size < MANY_GROUPS:
+                switches.append(name)
+            else:
+                discrete.append([name])
             continue
         coupling = Coupling(graph, [name])
         count = coupling.groups().sizes.size
@@ -45,6 +53,6 @@ def choose_blocks(graph: ModelGraph, names: Sequence[str]) -> list[list[str]]:
                     break
             else:
                 grouped.append(([name], count))
-    latent = discrete + chains + [block for block, _ in grouped]
+    latent = discrete + [switches] * bool(switches) + chains + [block for block, _ in grouped]
     latent.sort(key=lambda block: -graph.elements(block).size)
     return latent + [shared] * bool(shared)

@@ -11,7 +11,6 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace, vectorize_graph
-from pytensor.ifelse import IfElse
 
 from pymc_miis import _compat
 
@@ -47,7 +46,7 @@ class BatchFunction:
         self.is_black_box = _compat.has_black_box(self.outputs)
         self._options = options
         # A batched `ifelse` would evaluate the branch that the model means to avoid.
-        lazy = any(isinstance(op, IfElse) for op in _compat.operations(self.outputs))
+        lazy = any(type(op).__name__ == "IfElse" for op in _compat.operations(self.outputs))
         self._vectorises = any(batched) and not lazy
         self._compiled: dict[bool, Callable[..., list[Any]]] = {}
 

@@ -104,7 +104,8 @@ class Workers:
         # replaces another in mid-run is served in the same way.
         payload = None
         while waiting := [n for n in range(count) if n not in results]:
-            futures = {n: executor.submit(_run, token, payload, tasks[n]) for n in waiting}
+            asked = waiting if payload is None else waiting[:1]
+            futures = {n: executor.submit(_run, token, payload, tasks[n]) for n in asked}
             for particle, future in futures.items():
                 try:
                     result = future.result()
@@ -114,5 +115,5 @@ class Workers:
                     results[particle] = result
             if len(results) < count and token not in self._payloads:
                 self._payloads[token] = cloudpickle.dumps(copy.copy(function))
-            payload = self._payloads.get(token)
+            payload = self._payloads.get(token) if payload is None else None
         return np.concatenate([results[n] for n in range(count)], axis=1)

@@ -30,6 +30,11 @@ class Family(Protocol):
     def from_uniform(self, uniforms: NDArray, conditional: Conditional) -> NDArray: ...
 
 
+def retained_component(odds: NDArray, rng: np.random.Generator) -> NDArray:
+    """Draw the retained particle's component given its value, as its conditional law demands."""
+    return (odds + rng.gumbel(size=odds.shape)).argmax(axis=0)
+
+
 def mixture_cloud(
     families: Sequence[Family],
     shares: NDArray,
@@ -46,9 +51,7 @@ def mixture_cloud(
 
     own, labels = conditional.first_slot, np.zeros((len(retained), count), dtype=int)
     if len(families) > 1:
-        # The retained particle's component must follow from its value, not from the shares alone.
-        odds = log_parts(retained[..., None])[..., 0]
-        own = (odds + rng.gumbel(size=odds.shape)).argmax(axis=0)
+        own = retained_component(log_parts(retained[..., None])[..., 0], rng)
         place = np.cumsum(shares)[own] - shares[own] * rng.random(len(own))
         mirrored = schemes.is_mirrored(scheme, count)
         places = rng.random((len(own), count // 2 if mirrored else count))

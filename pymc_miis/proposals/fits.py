@@ -109,8 +109,7 @@ class FollowingFit:
             self._frozen[:, size:] += moving[:, size:] * (row != column)
         far = 4 * quadratic.scatter(size).points[:, :4]
         found = target.moving(conditional.state, self.anchor[..., None] + self._axes @ far)
-        with np.errstate(invalid="ignore"):
-            error = np.ptp(found - moving @ quadratic.monomials(far), axis=1)
+        error = np.ptp(found - moving @ quadratic.monomials(far), axis=1)
         self.is_exact = bool(np.all(error < 1e-5)) and (self._diagonal or self.design is full)
 
     def _fit_where_finite(
@@ -151,13 +150,14 @@ class FollowingFit:
         `values` is the moving density at `points`, as (group, setting, point). The results have a
         row for each group and setting.
         """
-        count = values.shape[1]
-        frozen, anchor, frame, root = (
-            np.repeat(x, count, axis=0) for x in (self._frozen, self.anchor, self._frame, self.root)
-        )
-        coefficients = self.design.fit(values.reshape(len(anchor), -1)) + frozen
-        reach = np.inf if self.is_exact else 3 * _FIRST_REACH * anchor.shape[1] ** 0.5
-        return quadratic.newton(coefficients, anchor, frame, self._diagonal, root, reach)[:2]
+        n_groups, count, n_points = values.shape
+        coefficients = self.design.fit(values.reshape(-1, n_points)).reshape(n_groups, count, -1)
+        coefficients += self._frozen[:, None]
+        reach = np.inf if self.is_exact else 3 * _FIRST_REACH * self.anchor.shape[1] ** 0.5
+        rows = coefficients.reshape(n_groups * count, -1)
+        return quadratic.newton(rows, self.anchor, self._frame, self._diagonal, self.root, reach)[
+            :2
+        ]
 
     def observe_mean(self, mean: NDArray) -> None:
         self._means += mean

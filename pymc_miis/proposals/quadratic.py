@@ -26,8 +26,7 @@ class Design:
         return centre[..., None] + axes @ self.points
 
     def fit(self, values: NDArray) -> NDArray:
-        with np.errstate(invalid="ignore"):
-            return (values - values[:, :1]) @ self.solver
+        return values @ self.solver
 
 
 def monomials(points: NDArray) -> NDArray:
@@ -94,17 +93,18 @@ def newton(
 
     `frame` is the lower root whose `axes_of` the coefficients refer to, and may be `diagonal`.
     Where the quadratic has no peak, the `fallback` root stands in for its curvature. No step is
-    longer than `reach`, measured by the fallback.
+    longer than `reach`, measured by the fallback. Each group may have several rows of coefficients.
     """
-    n_groups, size = centre.shape
-    peak, root, length = centre.copy(), np.zeros((n_groups, size, size)), np.zeros(n_groups)
+    count, size = len(coefficients), centre.shape[1]
+    peak, root, length = np.empty((count, size)), np.zeros((count, size, size)), np.zeros(count)
+    repeats = count // len(centre)
     inner, step, moved = np.empty((size, size)), np.empty(size), np.empty(size)
     inverse = np.empty(size)
-    for group in range(n_groups):
-        place, definite = size, True
+    for row in range(count):
+        group, place, definite = row // repeats, size, True
         for i in range(size):
             for j in range(i + 1):
-                total = coefficients[group, place]
+                total = coefficients[row, place]
                 place += 1
                 for k in range(j):
                     total -= inner[i, k] * inner[j, k]
@@ -117,31 +117,30 @@ def newton(
         for i in range(size):
             step[i] = 0.0
             for k in range(i if diagonal else 0, i + 1):
-                step[i] += frame[group, i, k] * coefficients[group, k]
+                step[i] += frame[group, i, k] * coefficients[row, k]
                 for j in range(k + 1 if definite else 0):
-                    root[group, i, j] += frame[group, i, k] * inner[k, j]
+                    root[row, i, j] += frame[group, i, k] * inner[k, j]
             for j in range(0 if definite else i + 1):
-                root[group, i, j] = fallback[group, i, j]
-            inverse[i] = 1 / root[group, i, i]
+                root[row, i, j] = fallback[group, i, j]
+            inverse[i] = 1 / root[row, i, i]
         square = 0.0
         for i in range(size):
             for j in range(i):
-                step[i] -= root[group, i, j] * step[j]
+                step[i] -= root[row, i, j] * step[j]
             step[i] *= inverse[i]
             square += step[i] ** 2
         distance = 0.0
         for i in range(size - 1, -1, -1):
             total = step[i]
             for j in range(i + 1, size):
-                total -= root[group, j, i] * moved[j]
+                total -= root[row, j, i] * moved[j]
             moved[i] = total * inverse[i]
             total = 0.0
             for j in range(i, size):
                 total += fallback[group, j, i] * moved[j]
             distance += total**2
-        if distance < np.inf:
-            length[group] = square
-            share = min(1.0, reach / np.sqrt(distance)) if distance > 0 else 1.0
-            for i in range(size):
-                peak[group, i] += share * moved[i]
+        length[row] = square if distance < np.inf else 0.0
+        share = reach / np.sqrt(distance) if distance > reach**2 else 1.0
+        for i in range(size):
+            peak[row, i] = centre[group, i] + (share * moved[i] if distance < np.inf else 0.0)
     return peak, root, length

@@ -12,6 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
+from pymc_miis.graph.fused.arrays import normal_distance_in_place
+
 SCHEMES = ("independent", "antithetic", "stratified")
 
 
@@ -23,7 +25,7 @@ def is_mirrored(scheme: str, n_particles: int) -> bool:
 def stratify(retained: NDArray, draws: NDArray) -> NDArray:
     """Turn rows of uniform `draws` into one value per stratum, given the value in column 0."""
     count = draws.shape[1]
-    strata = np.empty(count, np.int64)
+    strata, width = np.empty(count), 1 / count
     for row in range(len(draws)):
         # The retained particle keeps the stratum it lies in; the others share out the rest.
         for n in range(count):
@@ -34,27 +36,29 @@ def stratify(retained: NDArray, draws: NDArray) -> NDArray:
         for n in range(1, count):
             # The whole part of a scaled draw shuffles, and its fraction is again uniform.
             scaled = draws[row, n] * (count - n)
-            other = n + int(scaled)
-            strata[n], strata[other] = strata[other], strata[n]
-            draws[row, n] = (strata[n] + scaled - int(scaled)) / count
+            other = np.uint64(n + int(scaled))
+            stratum, strata[other] = strata[other], strata[n]
+            draws[row, n] = (stratum + (scaled - np.floor(scaled))) * width
     return draws
 
 
 @numba.njit(cache=True, nogil=True, error_model="numpy")
-def _tail_areas(retained: NDArray, draws: NDArray) -> tuple[NDArray, NDArray]:
-    """Return one-sided tail areas, stratified over the pairs, and a random sign for each."""
-    folded, signs = np.empty(len(retained)), np.empty_like(draws)
+def _stratified_pairs(retained: NDArray, draws: NDArray) -> NDArray:
+    """Return normals whose sizes are stratified over the pairs, each with a random sign."""
+    folded, signs = np.empty(len(retained)), np.empty(draws.size)
+    flat = draws.reshape(-1)
     for row in range(len(draws)):
         folded[row] = math.erfc(abs(retained[row]) * math.sqrt(0.5))
-        for n in range(draws.shape[1]):
-            upper = draws[row, n] >= 0.5
-            signs[row, n] = 2.0 * upper - 1.0
-            draws[row, n] = 2.0 * draws[row, n] - upper
-    areas = stratify(folded, draws)
-    for row in range(len(draws)):
-        for n in range(draws.shape[1]):
-            areas[row, n] = max(0.5 * areas[row, n], 1e-300)
-    return areas, signs
+    for place in range(flat.size):
+        upper = 1.0 if flat[place] >= 0.5 else 0.0
+        signs[place], flat[place] = 2 * upper - 1, 2 * flat[place] - upper
+    stratify(folded, draws)
+    for place in range(flat.size):
+        flat[place] = max(0.5 * flat[place], 1e-21)
+    normal_distance_in_place(flat)
+    for place in range(flat.size):
+        flat[place] *= signs[place]
+    return draws
 
 
 def uniforms(scheme: str, retained: NDArray, count: int, rng: np.random.Generator) -> NDArray:
@@ -77,8 +81,7 @@ def half_normals(scheme: str, retained: NDArray, count: int, rng: np.random.Gene
     if scheme != "stratified":
         draws = rng.standard_normal(shape)
     elif mirrored:
-        draws, signs = _tail_areas(flat, rng.random(shape))
-        np.multiply(ndtri(draws, out=draws), signs, out=draws)
+        draws = _stratified_pairs(flat, rng.random(shape))
     else:
         draws = ndtri(stratify(ndtr(flat), rng.random(shape)))
     draws[:, 0] = flat

@@ -15,6 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import chdtr, chdtrc, lambertw
 
+from pymc_miis.graph.fused.arrays import exp_in_place, log_in_place
+
 N_BINS, _LOWEST_LOG_RADIUS, _BIN_WIDTH = 96, -2.0, 0.0625
 _TAILS = np.array([0.03, 0.06, 0.12, 0.2, 0.3, 0.45, 0.7, 1.0])  # times 1 / d
 _SCALES = np.exp(np.linspace(-0.5, 0.8, 27))
@@ -24,24 +26,30 @@ _SCALES = np.exp(np.linspace(-0.5, 0.8, 27))
 def to_normal(x: NDArray, centre: NDArray, root: NDArray, scale: float, tail: float) -> NDArray:
     """Invert the map at one point per group."""
     n_groups, size = x.shape
-    z = np.empty_like(x)
+    z, product = np.empty_like(x), np.full(n_groups, 1e-300)
     factor = np.exp(tail * (size + 2) / 2) / scale
     for group in range(n_groups):
-        product = 0.0
         for i in range(size):
             total = 0.0
             for j in range(i, size):
                 total += root[group, j, i] * (x[group, j] - centre[group, j])
             z[group, i] = total * factor
-            product += tail * z[group, i] ** 2
-        # Newton's method for w exp(w) = product, where w = tail * r^2.
-        w = np.log1p(product)
-        for _ in range(20 if product > 1e-300 else 0):
-            change = w * (np.log(product / w) - w) / (1 + w)
-            w += change
-            if abs(change) < 1e-8 * w:
-                break
-        shrink = np.exp(-w / 2)
+            product[group] += tail * z[group, i] ** 2
+    # Newton's method for w exp(w) = product, where w = tail * r^2. Four steps reach full precision.
+    w, work = np.empty(n_groups), np.empty(n_groups)
+    for group in range(n_groups):
+        work[group] = 1 + product[group]
+    log_in_place(work)
+    for group in range(n_groups):
+        w[group] = work[group] if product[group] > 1e-8 else product[group]
+    for _ in range(4):
+        for group in range(n_groups):
+            work[group] = product[group] / w[group]
+        log_in_place(work)
+        for group in range(n_groups):
+            w[group] *= (1 + work[group]) / (1 + w[group])
+    for group in range(n_groups):
+        shrink = np.sqrt(w[group] / product[group])
         for i in range(size):
             z[group, i] *= shrink
     return z
@@ -54,26 +62,33 @@ def from_normal(
     """Return the particles and minus their log density. Columns beyond z's are mirror images."""
     n_groups, size, given = z.shape
     x, correction = np.empty((n_groups, size, count)), np.empty((n_groups, count))
-    stretch, offset = np.empty(given), np.empty((size, given))
+    squares, offset = np.zeros((n_groups, given)), np.empty((size, given))
+    stretch, slope = np.empty_like(squares), np.empty_like(squares)
     for group in range(n_groups):
-        for n in range(given):
-            square = 0.0
-            for i in range(size):
-                square += z[group, i, n] ** 2
-            stretch[n] = scale * np.exp(tail * (square - size - 2) / 2)
-            correction[group, n] = (1 + size * tail) * square / 2 + np.log(1 + tail * square)
-        for i in range(size - 1, -1, -1):
-            inverse = 1 / root[group, i, i]
+        for i in range(size):
             for n in range(given):
-                total = z[group, i, n] * stretch[n]
-                for j in range(i + 1, size):
+                squares[group, n] += z[group, i, n] ** 2
+        for n in range(given):
+            stretch[group, n] = tail * (squares[group, n] - size - 2) / 2
+            slope[group, n] = 1 + tail * squares[group, n]
+    exp_in_place(stretch)
+    log_in_place(slope)
+    mirrored = count - given
+    for group in range(n_groups):
+        for i in range(size - 1, -1, -1):
+            inverse, middle = 1 / root[group, i, i], centre[group, i]
+            for n in range(given):
+                total = scale * z[group, i, n] * stretch[group, n]
+                for j in range(np.uint64(i + 1), np.uint64(size)):
                     total -= root[group, j, i] * offset[j, n]
                 offset[i, n] = total * inverse
-                x[group, i, n] = centre[group, i] + offset[i, n]
-            for n in range(given, count):
-                x[group, i, n] = centre[group, i] - offset[i, n - given]
-        for n in range(given, count):
-            correction[group, n] = correction[group, n - given]
+                x[group, i, n] = middle + offset[i, n]
+                if mirrored:
+                    x[group, i, np.uint64(n + given)] = middle - offset[i, n]
+        for n in range(given):
+            correction[group, n] = (1 + size * tail) * squares[group, n] / 2 + slope[group, n]
+            if mirrored:
+                correction[group, np.uint64(n + given)] = correction[group, n]
     return x, correction
 
 

@@ -80,6 +80,10 @@ class Planner:
         alone = [name for name in rest if is_distribution(self._source(name))]
         blocks += [[name] for name in alone]
         blocks += choose_blocks(graph, [name for name in rest if name not in alone])
+        if not blocks:
+            raise ValueError(
+                "The variables have no elements to sample. Name at least one that has."
+            )
         return [plan for block in blocks for plan in self._split(block)]
 
     def _source(self, name: str) -> Any:

@@ -17,6 +17,7 @@ from pymc_miis.proposals.discrete import Enumeration
 from pymc_miis.proposals.fits import ends_window
 from pymc_miis.steps.carried import CarriedTarget
 from pymc_miis.steps.controls import Layout, Scores
+from pymc_miis.steps.faults import LockWatch
 from pymc_miis.steps.options import Options
 from pymc_miis.steps.plan import BlockPlan
 from pymc_miis.steps.recorder import Recorder
@@ -93,6 +94,7 @@ class Chain:
             for block, passes in zip(sampler.blocks, self._blocks, strict=True)
         ]
         self._carried: dict[int, CarriedMove] = {}
+        self._watches = [LockWatch(sampler.graph, block) for block in sampler.blocks]
         self._history = _History(self.state.size)
         self._iteration, self._frozen = 0, False
         self._pool: tuple[int, ThreadPoolExecutor] | None = None
@@ -100,6 +102,7 @@ class Chain:
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_pool": None}
 
+    @np.errstate(all="ignore")  # far particles overflow, and then simply have no weight
     def sweep(self, warm_up: bool) -> dict[str, Any]:
         """Update every block of `state` in place, and return the stats."""
         sampler, layout = self._sampler, self._sampler.layout
@@ -116,6 +119,7 @@ class Chain:
             move.advance(tuning, controls)
         for number, colours in enumerate(self._colours):
             outcomes = [x for passes in colours for x in self._run(passes, tuning, controls)]
+            self._watches[number].watch(outcomes)
             sampler.recorder.add_block(stats, number, outcomes, self.state, warm_up)
             for one in self._blocks[number]:
                 if tuning:

@@ -80,6 +80,7 @@ class Pass(Update):
         self.score_rows: NDArray | None = None
         self.may_be_helped = isinstance(template, Fitted) and transition is None
 
+    @np.errstate(all="ignore")  # a thread does not inherit the sweep's setting
     def advance(self, tuning: bool, controls: NDArray | None) -> Outcome:
         if self.helper is not None:
             helped = self.helper.run(tuning)

@@ -10,7 +10,8 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 
-from scipy.special import cython_special
+from numpy.polynomial import Chebyshev, chebyshev
+from scipy.special import cython_special, ndtri_exp
 
 from pymc_miis.graph.fused.vectors import Vector, from_lanes
 
@@ -104,6 +105,21 @@ def _log1mexp(x: Vector) -> Vector:
     return x.compare("olt", -math.log(2)).choose(_log1p(-_exp(x)), near_zero)
 
 
+@functools.cache
+def _distance_series() -> tuple[list[float], tuple[float, float]]:
+    """Fit z / t as a polynomial in 1 / sqrt(t), where t^2 = -2 log P(Z > z), for z up to 9.5."""
+    fit = Chebyshev.interpolate(lambda u: -ndtri_exp(-0.5 / u**4) * u**2, 20, [0.31, 0.9216])
+    return chebyshev.cheb2poly(fit.coef).tolist(), fit.mapparms()
+
+
+def _normal_distance(area: Vector) -> Vector:
+    """Return the z beyond which a standard normal has `area`, for areas from 1e-21 to 1/2."""
+    coefficients, (offset, factor) = _distance_series()
+    length = (_log(area) * -2.0).intrinsic("sqrt")
+    place = (length.like(factor) / length.intrinsic("sqrt")) + offset
+    return _polynomial(place, coefficients) * length
+
+
 def _truth(x: Vector) -> Vector:
     return x.compare("une", 0.0)
 
@@ -146,6 +162,7 @@ _FUNCTIONS: dict[str, Callable[..., Vector]] = {
     "log1mexp": _log1mexp,
     "softplus": _softplus,
     "sigmoid": _sigmoid,
+    "normal_distance": _normal_distance,
 }
 _INTRINSICS = {"sqrt", "floor", "ceil", "trunc", "rint", "round", "pow", "sin", "cos"}
 _C_LIBRARY = {

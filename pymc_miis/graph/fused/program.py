@@ -52,6 +52,11 @@ def _compile(loops: tuple[Loop, ...], width: int) -> Callable[..., None]:
         machine = target.create_target_machine(cpu=name, features=features, opt=2, jit=True)
         module = llvm.parse_assembly(text)
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
+        passes = llvm.create_new_module_pass_manager()
+        passes.add_instruction_combine_pass()
+        passes.run(
+            module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(1))
+        )
         engine = llvm.create_mcjit_compiler(module, machine)
         engine.finalize_object()
         function: Any = _SIGNATURE(engine.get_function_address("run"))
