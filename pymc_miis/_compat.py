@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pymc.logprob.transforms import CircularTransform
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode, get_mode
@@ -31,6 +32,10 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.subtensor import indices_from_subtensor
 from scipy import sparse
+
+
+def is_circular(transform: Any) -> bool:
+    return isinstance(transform, CircularTransform)
 
 
 def is_tensor(variable: Variable) -> bool:
@@ -69,8 +74,9 @@ def _without_compiler() -> Iterator[None]:
 
 def simplify(outputs: Sequence[Variable], stabilize: bool = True) -> list[Variable]:
     """Apply the rewrites that PyMC applies to a log density before differentiating it."""
-    stages = [("lower_xtensor",)] * any(hasattr(x.type, "dims") for x in ancestors(outputs))
-    stages += [("canonicalize", "stabilize")] * stabilize
+    named = any(hasattr(x.type, "dims") for x in ancestors(outputs))
+    stages: list[tuple[str, ...]] = [("lower_xtensor",)] * named
+    stages += [("canonicalize", "stabilize")] * (stabilize or named)
     with _without_compiler():
         for include in stages:
             outputs = list(rewrite_graph(list(outputs), include=include, clone=False))  # type: ignore[arg-type]

@@ -82,7 +82,11 @@ def _advice(record: Record, block: BlockRecord, row: dict[str, Any]) -> list[str
         advice.append("No label ever changed. Compare chains that start from different labels.")
     elif kind != "enumeration" and row["lowest_move_rate"] < _LOW_MOVE_RATE:
         advice.append(f"It rarely moves in {row['worst_groups'][0]}. {remedy}")
-    elif kind not in _LOCAL and row["n_particles"] >= 8 and row["weight_tail"] > _HEAVY_TAIL:
+    elif (
+        kind not in _LOCAL
+        and row["weight_ess"] < row["n_particles"] / 4
+        and row["weight_tail"] > _HEAVY_TAIL
+    ):
         advice.append(f"One particle often takes all the weight. {remedy}")
     with np.errstate(all="ignore"):
         return advice + [x for x in [_mixing_advice(record, block)] if x]

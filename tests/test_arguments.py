@@ -16,7 +16,7 @@ def model():
 
 
 def foreign():
-    with pm.Model():
+    with pm.Model(model=None):
         return pm.Normal("a")
 
 

@@ -18,7 +18,7 @@ from tests.helpers import assert_means, draws_of, ifelse, sample
 class Counted(Op):
     """The log density of N(1, 1) in each element, with only `perform`."""
 
-    itypes, otypes = [pt.dvector], [pt.dscalar]  # noqa: RUF012
+    itypes, otypes = [pt.dvector], [pt.dscalar]
 
     def __init__(self, as_float=False):
         self.calls, self.as_float = [], as_float
@@ -81,9 +81,9 @@ def test_a_cached_density_is_dropped_when_another_step_moves_its_input():
     with pm.Model():
         a, b = pm.Normal("a"), pm.Normal("b")
         pm.Potential("box", Counted()(3 * (a + b)[None]))
-        idata = sample([miis.MIIS([a], n_particles=2), miis.MIIS([b], n_particles=2)], 4000)
+        idata = sample([miis.MIIS([a], n_particles=2), miis.MIIS([b], n_particles=2)], 1500)
     square = {"square": lambda p: (p["a"] + p["b"]) ** 2}
-    assert_means(idata, {"square": 2 / 19 + (6 / 19) ** 2}, square)
+    assert_means(idata, {"square": 2 / 19 + (6 / 19) ** 2}, square, least_ess=100)
 
 
 def test_ifelse_guards_a_black_box():

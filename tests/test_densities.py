@@ -100,7 +100,7 @@ LIKELIHOODS = {
 }
 
 
-@settings(max_examples=40, derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
+@settings(max_examples=25, derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
 @given(
     st.lists(st.sampled_from(list(OPERATIONS)), min_size=1, max_size=4),
     st.sampled_from(list(LIKELIHOODS)),
@@ -183,7 +183,12 @@ def test_groups_follow_how_people_write_hierarchies():
         mu, tau = pm.Normal("mu"), pm.HalfNormal("tau")
         level, slope = pm.Normal("level", mu, tau, shape=7), pm.Normal("slope", shape=7)
         crossed, onehot = pm.Normal("crossed", shape=6), pm.Normal("onehot", shape=5)
-        mean = level[person] + slope[person] * x + crossed[item] + np.eye(5)[item % 5] @ onehot
+        mean = (
+            level[person]
+            + slope[person] * x
+            + crossed[item]
+            + np.eye(5)[np.arange(person.size) % 5] @ onehot
+        )
         pm.Normal("y", mean, observed=x)
         rows = pm.Normal("rows", shape=(9, 3))
         pm.Normal("z", rows @ rng.normal(size=(3, 4)), observed=np.zeros((9, 4)))

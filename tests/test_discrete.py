@@ -163,7 +163,7 @@ def test_random_walk_latents_are_coloured():
 
 def test_a_latent_multinomial_is_refused_unless_it_has_a_proposal():
     with pm.Model():
-        cells = pm.Multinomial("cells", 40, np.full(25, 0.04))
+        cells = pm.Multinomial("cells", 40, np.full(25, 0.04), initval=[2] * 15 + [1] * 10)
         with pytest.raises(ValueError, match="fixed total"):
             miis.MIISGibbs()
         pm.Potential("tilt", 0.5 * cells[0])

@@ -41,7 +41,7 @@ class Drifting(miis.Proposal):
     def draw(self, retained, slot, auxiliary, conditional):
         # Every particle shares part of the retained one's residual, so they are dependent.
         centres, rng = self._centres(auxiliary, conditional), conditional.rng
-        shared = rng.normal((retained - centres[..., slot]) / 2, 0.5)
+        shared = rng.normal((retained - centres[np.arange(len(slot)), :, slot]) / 2, 0.5)
         return rng.normal(centres + shared[..., None], np.sqrt(0.5))
 
     def log_density(self, points, auxiliary, conditional):

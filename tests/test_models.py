@@ -89,7 +89,7 @@ def test_a_poor_fit_is_helped_by_gradients():
     with pm.Model():
         x = pm.Normal("x", shape=4)
         y = pm.Normal("y", (x**2).sum(), 0.3, shape=2)
-        step = miis.MIIS([x, y])
+        step = miis.MIIS([x, y], n_particles=8)
         idata = sample(step, 600)
     assert step._chain._blocks[0][0].helper is not None
     assert_means(idata, {"x": 0, "y": 4}, least_ess=50)

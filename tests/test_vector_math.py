@@ -4,7 +4,7 @@ import pytest
 from scipy import special
 
 from pymc_miis.graph import algebra
-from pymc_miis.graph.fused import arrays, program
+from pymc_miis.graph.fused import arrays, machine, program
 from pymc_miis.graph.fused.schedule import Scheduler
 from pymc_miis.graph.nodes import Unknown
 
@@ -31,10 +31,10 @@ def evaluate(name, x):
 def processor(request, monkeypatch):
     """Also compile for a processor without wide vectors or fused multiplication."""
     if request.param == "baseline":
-        monkeypatch.setattr(program, "processor", lambda: ("generic", ""))
-    program._compile.cache_clear()
+        monkeypatch.setattr(machine, "processor", lambda: ("generic", ""))
+    machine.compile_loops.cache_clear()
     yield
-    program._compile.cache_clear()
+    machine.compile_loops.cache_clear()
 
 
 @pytest.mark.parametrize("name", EXACT)

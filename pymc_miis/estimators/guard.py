@@ -11,7 +11,7 @@ from pymc_miis.estimators.errors import variance_of_mean
 from pymc_miis.estimators.regression import Corrected
 
 # A candidate must beat the one in hand clearly, or noise in the variances would choose.
-_MARGIN = 0.8
+_MARGIN, _CAUTION = 0.8, 6.0
 _FEWEST_EVENTS = 40
 
 
@@ -63,13 +63,16 @@ def choose(
     low = np.minimum(draws.min(axis=(1, 2)), safe.mean(axis=(1, 2)))
     high = np.maximum(draws.max(axis=(1, 2)), safe.mean(axis=(1, 2)))
     usable = ~is_rare(draws) if rare.any() else ~rare
+    # The fewer independent draws there are, the more a fit can look good by chance.
+    ess = np.minimum(draws.var(axis=(1, 2)) / plain_variance, draws[0].size)
+    ceiling = best.variance * np.exp(-_CAUTION / np.sqrt(ess))
     for fit in fits:
         found = fit.correct(draws, own)
         mean = found.series.mean(axis=(1, 2))
         variance = variance_of_mean(found.series) * found.inflation
         better = (mean >= low) & (mean <= high) & usable
         if validated:
-            better &= variance < _MARGIN * best.variance
+            better &= variance < np.minimum(_MARGIN * best.variance, ceiling)
         lag = draws.shape[2] - found.series.shape[2]
         best.series[better, :, lag:] = found.series[better]
         best.series[better, :, :lag] = mean[better, None, None]

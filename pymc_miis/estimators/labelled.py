@@ -124,7 +124,8 @@ def estimate(
         Control variates, the Rao-Blackwell mean of all particles, or the plain mean of the draws.
     controls : dict of str to callable, optional
         Functions g, written as for `f`. Each adds the controls "g at the picked particle minus
-        its weighted mean". They need stored particles.
+        its weighted mean", and they need stored particles. They work as a set, so include `f`
+        itself if the others depend on it.
     coefficients : {"regression", "obm"}
         How to fit the controls: a cross-validated regression that falls back on a simpler
         estimate where it does not help, or the paper's overlapping batch means.

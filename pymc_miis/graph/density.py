@@ -68,6 +68,7 @@ class Density:
         self.is_thread_safe = self.is_fused and self._fused.is_thread_safe
         self.is_black_box = any(evaluator.is_black_box for evaluator in self._guarded)
         self.cost = sum(x.program.cost for x in (self._fused, *self._guarded))
+        self._is_discrete = all(map(graph.is_discrete, names))
         self._outside = np.setdiff1d(graph.elements(sorted(read)), moving)
         self._last: dict[int, tuple[NDArray, NDArray, NDArray]] = {}
 
@@ -99,6 +100,9 @@ class Density:
         # An earlier value holds only if nothing else that the term reads has changed.
         if last is not None and np.array_equal(last[0], outside):
             same = (points[..., None] == last[1][:, :, None, :]).all(axis=1)
+            if not self._is_discrete:
+                # Only the retained particle is meant to come again.
+                same &= (points == state[self._elements][..., None]).all(axis=1)[..., None]
             values = np.take_along_axis(last[2], same.argmax(axis=2), axis=1)
             wanted = alive & ~same.any(axis=2)
         columns = np.flatnonzero(wanted.any(axis=0))

@@ -10,7 +10,6 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.abstract import MeasurableOp
-from pymc.logprob.transforms import CircularTransform
 from pymc.pytensorf import collect_default_updates
 from pytensor import shared
 from pytensor.graph.replace import clone_replace
@@ -83,8 +82,11 @@ class VariableProposal:
     def _fit_shape(self) -> None:
         graph, distribution = self._graph, self._distribution
         wanted = graph.outputs[self.name].shape
-        frozen = graph.freeze(graph.model.replace_rvs_by_values([distribution.shape]))
-        found = tuple(int(length) for length in graph.lower(frozen[0]).values)  # type: ignore[attr-defined]
+        frozen = graph.freeze(graph.model.replace_rvs_by_values([distribution]), False)
+        try:
+            found = np.shape(_compat.evaluate(frozen, graph.start_values)[0])
+        except NotImplementedError:
+            raise ValueError(f"{self._label} cannot be drawn from. Use a proper one.") from None
         self._core = getattr(distribution.owner.op, "ndim_supp", 0)
         if found == () and wanted != ():
             self._distribution = change_dist_size(distribution, wanted)
@@ -101,7 +103,7 @@ class VariableProposal:
 
     def _unconstrain(self, value: Any) -> Any:
         """Map to the sampler's scale. A value outside the support becomes NaN."""
-        if isinstance(self._transform, CircularTransform):
+        if _compat.is_circular(self._transform):
             return pt.switch(abs(value) <= np.pi, value, np.nan)
         if self._transform is None:
             return value

@@ -16,12 +16,14 @@ from pytensor.graph.traversal import ancestors
 from scipy import sparse
 
 from pymc_miis import _compat
-from pymc_miis.graph import nodes
+from pymc_miis.graph import algebra, nodes
 from pymc_miis.graph.dependence import Dependence
 from pymc_miis.graph.fused.program import deep_recursion
 from pymc_miis.graph.lowering import Lowering
 from pymc_miis.graph.nodes import Node, Opaque, Unknown
 from pymc_miis.graph.terms import Term, split_terms
+
+WIDEST_ANGLE = 3 * np.pi
 
 
 class ModelGraph:
@@ -60,11 +62,12 @@ class ModelGraph:
             name, value = variable.name, model.rvs_to_values[variable]
             shape = np.shape(point[value.name])
             self.unknowns[name] = Unknown(shape, name=name, start=self.size)
-            self.inputs[name] = pt.tensor(value.name, dtype=value.dtype, shape=shape)
+            self.inputs[name] = pt.tensor(name=value.name, dtype=value.dtype, shape=shape)
             self.point_keys[name] = value.name
             self._stand_ins[value] = _compat.stand_in(value, self.inputs[name])
             start[self.inputs[name]] = np.asarray(point[value.name], dtype=value.dtype)
             self.size += self.unknowns[name].size
+        self.start_values = start
         self.start = np.concatenate([np.ravel(value) for value in start.values()], dtype=float)
         self._lowering = Lowering({self.inputs[k]: x for k, x in self.unknowns.items()}, start)
         self.dependence = Dependence(list(self.unknowns.values()))
@@ -85,6 +88,12 @@ class ModelGraph:
         self.densities = [(name, x) for (name, _), x in zip(relevant, frozen, strict=True)]
         self.black_boxes = [x for x in frozen if _compat.has_black_box([x])]
         self.terms = [term for name, x in self.densities for term in self.terms_of(name, x)]
+        # An angle's unconstrained density repeats for ever. Whole turns of it keep the same law.
+        angles = [x for x in sampled if _compat.is_circular(model.rvs_to_transforms[model[x]])]
+        self.angles = self.elements(angles)
+        for name in angles:
+            inside = algebra.apply("le", algebra.apply("abs", self.unknowns[name]), WIDEST_ANGLE)
+            self.terms.append(Term(name, algebra.apply("switch", inside, 0, -np.inf)))
 
     def names_behind(self, variable: Variable) -> set[str]:
         """Name the free variables that a graph of value variables, or a frozen one, reads."""

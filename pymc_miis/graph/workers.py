@@ -39,7 +39,7 @@ def _run(token: str, payload: bytes | None, arguments: list[NDArray]) -> NDArray
                 return None
             _keep(_RECEIVED, function := cloudpickle.loads(payload))
         _keep(mine, function.for_another_thread())
-    return mine[token](arguments)
+    return mine[token]([x.copy() for x in arguments])  # arrays off the wire may be unaligned
 
 
 def _dask_address(executor: Any) -> str | None:

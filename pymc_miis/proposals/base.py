@@ -110,7 +110,7 @@ class Proposal:
         Parameters
         ----------
         initial : ndarray, shape (group, coordinate)
-            The chain's starting value.
+            The chain's starting value if `tuning`, and otherwise the model's initial point.
         conditional : Conditional
         tuning : bool
             Whether calls of `tune` will follow.
@@ -141,15 +141,16 @@ class Proposal:
         return 0.0
 
     def draw(
-        self, retained: NDArray, slot: int, auxiliary: Any, conditional: Conditional
+        self, retained: NDArray, slot: NDArray, auxiliary: Any, conditional: Conditional
     ) -> NDArray:
         """Draw the particles from their joint law, given xi and that number `slot` is `retained`.
 
         Parameters
         ----------
         retained : ndarray, shape (group, coordinate)
-        slot : int
-            Uniform over the particles. The step writes `retained` there.
+        slot : ndarray of int, shape (group,)
+            Uniform over the particles, and independent between groups. The step writes `retained`
+            there.
         auxiliary : object
         conditional : Conditional
 
@@ -188,16 +189,17 @@ class Proposal:
     # drawing and the density.
 
     def propose(self, retained: NDArray, auxiliary: Any, conditional: Conditional) -> Cloud:
-        # The slot is uniform given the value, so drawing it anew is a Gibbs step.
-        slot = int(conditional.rng.integers(conditional.n_particles))
+        # The slot is uniform given the value, so drawing it anew is a Gibbs step. A slot shared
+        # by all groups would tie them together.
+        slot = conditional.rng.integers(conditional.n_particles, size=len(retained))
         shape = (*conditional.shape, conditional.n_particles)
-        drawn = self.draw(retained.copy(), slot, auxiliary, conditional)
+        drawn = self.draw(retained.copy(), slot.copy(), auxiliary, conditional)
         points = self._checked("draw", np.array(drawn, dtype=np.float64, order="C"), shape)
-        points[:, :, slot] = retained
+        points[np.arange(len(slot)), :, slot] = retained
         log_density = np.asarray(self.log_density(points, auxiliary, conditional), dtype=np.float64)
         self._checked("log_density", log_density, shape[::2])
         correction = self.log_auxiliary(auxiliary, points, conditional) - log_density
-        return Cloud(points, np.ascontiguousarray(correction), conditional.first_slot + slot)
+        return Cloud(points, np.ascontiguousarray(correction), slot)
 
     def _checked(self, method: str, array: NDArray, shape: tuple[int, ...]) -> NDArray:
         if array.shape != shape:

@@ -11,7 +11,7 @@ from pymc_miis.proposals import quadratic
 from pymc_miis.proposals.base import Conditional
 
 _MOST_NEWTON_STEPS, _FIRST_REACH, _LARGEST_PAIRED = 8, 4.0, 4
-_SCATTER_FROM = 40
+_SCATTER_FROM, _FADING = 40, 0.6
 
 
 def ends_window(iteration: int) -> bool:
@@ -20,18 +20,18 @@ def ends_window(iteration: int) -> bool:
 
 
 class MomentFit:
-    """The weighted mean and covariance of the particles in warm-up, with old windows fading."""
+    """The weighted mean and covariance of the particles in warm-up, with old windows fading.
+
+    The fit moves towards them only as far as they differ from it by more than their noise, so a
+    good first guess survives a short warm-up.
+    """
 
     is_exact = False
 
     def __init__(self, centre: NDArray, root: NDArray) -> None:
         self.centre, self.root = centre, root
-        self._memory = np.full(len(centre), 2.0 * centre.shape[1] + 6)
-        self._clear()
-
-    def _clear(self) -> None:
-        self._first, self._second = np.zeros_like(self.centre), np.zeros_like(self.root)
-        self._total, self._information = np.zeros((2, len(self.centre)))
+        self._first, self._second = np.zeros_like(centre), np.zeros_like(root)
+        self._total, self._information = 0.0, np.zeros(len(centre))
 
     def current(self, conditional: Conditional) -> tuple[NDArray, NDArray]:
         return self.centre, self.root
@@ -49,18 +49,30 @@ class MomentFit:
         self._information += information
 
     def refit(self, conditional: Conditional, iteration: int) -> None:
-        if not self._total.all():
+        if not self._total:
             return
-        share = (self._information / (self._information + self._memory))[:, None]
-        mean = share * self._first / self._total[:, None]
-        second = share[..., None] * self._second / self._total[:, None, None]
-        second += (1 - share[..., None]) * np.eye(mean.shape[1])
-        covariance = second - mean[:, :, None] * mean[:, None, :]
-        axes = quadratic.axes_of(self.root)
-        self.centre = self.centre + np.einsum("gij,gj->gi", axes, mean)
-        self.root = quadratic.root_of(axes @ np.linalg.cholesky(covariance))
-        self._memory = np.maximum(0.4 * (self._memory + self._information), mean.shape[1] + 2)
-        self._clear()
+        size, count = self.centre.shape[1], self._information + 1e-9
+        mean, second, unit = self._first / self._total, self._second / self._total, np.eye(size)
+        signal = ((second - unit) ** 2).sum(axis=(1, 2)) + 2 * (mean**2).sum(axis=1)
+        share = np.clip(1 - size * (size + 3) / (count * signal), 0, count / (count + size + 2))
+        shift = share[:, None] * mean
+        blend = unit + share[:, None, None] * (second - unit) - _outer(shift, shift)
+        axes, change = quadratic.axes_of(self.root), np.linalg.cholesky(blend)
+        self.centre = self.centre + np.einsum("gij,gj->gi", axes, shift)
+        self.root = quadratic.root_of(axes @ change)
+        # Express what has been seen in the new frame.
+        into = self.root.swapaxes(1, 2) @ axes
+        covariance = into @ (second - _outer(mean, mean)) @ into.swapaxes(1, 2)
+        mean = np.einsum("gij,gj->gi", into, mean - shift)
+        self._total, self._information = _FADING * self._total, _FADING * self._information
+        self._first, self._second = (
+            self._total * mean,
+            self._total * (covariance + _outer(mean, mean)),
+        )
+
+
+def _outer(left: NDArray, right: NDArray) -> NDArray:
+    return left[:, :, None] * right[:, None, :]
 
 
 class FollowingFit:
@@ -91,8 +103,8 @@ class FollowingFit:
         if self._diagonal:
             widths = np.linalg.norm(axes, axis=2)[..., None]
             self._frame, self._axes = np.eye(size) / widths, np.eye(size) * widths
-        self._offsets = self._axes @ self.design.points
-        self.points = self.anchor[..., None] + self._offsets
+        self.offsets = self._axes @ self.design.points
+        self._points = self.anchor[..., None] + self.offsets
         full = quadratic.star(size, True)
         row, column = np.tril_indices(size)
         self._frozen = np.zeros((len(axes), full.solver.shape[1]))
@@ -103,7 +115,9 @@ class FollowingFit:
             change = self.root.swapaxes(1, 2) @ self._axes
             self._frozen[:, :size] = np.einsum("gi,gij->gj", gradient, change)
             self._frozen[:, size:] = (change.swapaxes(1, 2) @ precision @ change)[:, row, column]
-        self._static_precision = quadratic.unpack(self._frozen, size)[1]
+        self._static_slopes = None  # how the static gradient falls as the centre moves
+        if target.static is not None:
+            self._static_slopes = self._frame @ quadratic.unpack(self._frozen, size)[1]
         moving = self._fit_where_finite(target.moving, conditional.state, full, self._axes)
         if not self._diagonal and self.design is not full:
             self._frozen[:, size:] += moving[:, size:] * (row != column)
@@ -128,34 +142,38 @@ class FollowingFit:
 
     def current(self, conditional: Conditional) -> tuple[NDArray, NDArray]:
         moving, state = conditional.target.moving, conditional.state
-        centre, points, size = self.anchor, self.points, self.anchor.shape[1]
+        centre, points, size = self.anchor, self._points, self.anchor.shape[1]
         for attempt in range(_MOST_NEWTON_STEPS):
             coefficients = self.design.fit(moving(state, points)) + self._frozen
-            if attempt and conditional.target.static is not None:
-                shift = self._frame.swapaxes(1, 2) @ (centre - self.anchor)[..., None]
-                coefficients[:, :size] -= (self._static_precision @ shift)[..., 0]
+            if attempt and self._static_slopes is not None:
+                coefficients[:, :size] -= ((centre - self.anchor)[:, None] @ self._static_slopes)[
+                    :, 0
+                ]
             reach = np.inf if self.is_exact else _FIRST_REACH * 2**attempt * size**0.5
             centre, root, length = quadratic.newton(
                 coefficients, centre, self._frame, self._diagonal, self.root, reach
             )
             if self.is_exact or (length.sum() < 1.5 * centre.size and length.max() < 16 * size):
                 break
-            points = centre[..., None] + self._offsets
+            points = centre[..., None] + self.offsets
         self._last_root = root
         return centre, root
 
-    def from_values(self, values: NDArray) -> tuple[NDArray, NDArray]:
+    def step_from(self, starts: NDArray, values: NDArray) -> tuple[NDArray, NDArray]:
         """Take one Newton step for each of several settings of the other blocks.
 
-        `values` is the moving density at `points`, as (group, setting, point). The results have a
-        row for each group and setting.
+        `starts` is (group, setting, coordinate), and `values` the moving density at `offsets` from
+        those, as (group, setting, point). The results have a row for each group and setting.
         """
-        n_groups, count, n_points = values.shape
-        coefficients = self.design.fit(values.reshape(-1, n_points)).reshape(n_groups, count, -1)
-        coefficients += self._frozen[:, None]
-        reach = np.inf if self.is_exact else 3 * _FIRST_REACH * self.anchor.shape[1] ** 0.5
-        rows = coefficients.reshape(n_groups * count, -1)
-        return quadratic.newton(rows, self.anchor, self._frame, self._diagonal, self.root, reach)[
+        n_groups, count, size = starts.shape
+        coefficients = self.design.fit(values.reshape(n_groups * count, -1))
+        by_group = coefficients.reshape(n_groups, count, -1)
+        by_group += self._frozen[:, None]
+        if self._static_slopes is not None:
+            by_group[..., :size] -= (starts - self.anchor[:, None]) @ self._static_slopes
+        reach = np.inf if self.is_exact else 2 * _FIRST_REACH * size**0.5
+        rows = starts.reshape(-1, size)
+        return quadratic.newton(coefficients, rows, self._frame, self._diagonal, self.root, reach)[
             :2
         ]
 

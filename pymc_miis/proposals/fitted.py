@@ -120,7 +120,7 @@ class Fitted(Proposal):
             self._radii += transport.radius_histogram(squares, weights, points.shape[1])
         if isinstance(self.fit, MomentFit):
             moved_between = (points[:, :, 0] != self._previous).any(axis=1)
-            information = (outcome.weight_ess - 1) * steps + 0.1 + 0.5 * moved_between
+            information = (outcome.weight_ess - 1) / 2 * steps**0.5 + 0.05 + 0.5 * moved_between
             self.fit.observe(whitened, weights, information)
             self._previous = outcome.value
         else:

@@ -93,11 +93,11 @@ def newton(
 
     `frame` is the lower root whose `axes_of` the coefficients refer to, and may be `diagonal`.
     Where the quadratic has no peak, the `fallback` root stands in for its curvature. No step is
-    longer than `reach`, measured by the fallback. Each group may have several rows of coefficients.
+    longer than `reach`, measured by the fallback. Each group may have several rows.
     """
     count, size = len(coefficients), centre.shape[1]
     peak, root, length = np.empty((count, size)), np.zeros((count, size, size)), np.zeros(count)
-    repeats = count // len(centre)
+    repeats = count // len(frame)
     inner, step, moved = np.empty((size, size)), np.empty(size), np.empty(size)
     inverse = np.empty(size)
     for row in range(count):
@@ -142,5 +142,5 @@ def newton(
         length[row] = square if distance < np.inf else 0.0
         share = reach / np.sqrt(distance) if distance > reach**2 else 1.0
         for i in range(size):
-            peak[row, i] = centre[group, i] + (share * moved[i] if distance < np.inf else 0.0)
+            peak[row, i] = centre[row, i] + (share * moved[i] if distance < np.inf else 0.0)
     return peak, root, length

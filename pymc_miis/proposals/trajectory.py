@@ -50,31 +50,40 @@ class Trajectory(Proposal):
             slope = conditional.target.gradient(conditional.state, position)
             return slope * self._widths if axes is None else (slope[:, None] @ axes)[:, 0]
 
-        slot, first = int(rng.integers(count)), rng.standard_normal(retained.shape)
+        groups, slot = np.arange(len(retained)), rng.integers(count, size=len(retained))
+        first = rng.standard_normal(retained.shape)
         points, kinetic = np.empty((*retained.shape, count)), np.empty((len(retained), count))
-        points[..., slot], kinetic[:, slot] = retained, (first**2).sum(axis=1) / 2
-        with np.errstate(all="ignore"):
-            self._force = force(retained)
-            for sign, places in ((1, range(slot + 1, count)), (-1, range(slot - 1, -1, -1))):
-                position, momentum, pull = retained, sign * first, self._force
-                for place in places:
-                    for _ in range(stride):
-                        momentum = momentum + step / 2 * pull
-                        drift = step * momentum
-                        drift = (
-                            drift * self._widths
-                            if axes is None
-                            else (axes @ drift[..., None])[..., 0]
-                        )
-                        position = position + drift
-                        lost = ~np.isfinite(position).all(axis=1, keepdims=True)
-                        pull = force(np.where(lost, retained, position))
-                        momentum = momentum + step / 2 * pull
-                    points[..., place], kinetic[:, place] = position, (momentum**2).sum(axis=1) / 2
+        points[groups, :, slot], kinetic[groups, slot] = retained, (first**2).sum(axis=1) / 2
+        self._retained, self._force = retained, force(retained)
+        position, momentum, pull = retained, first, self._force
+        for done in range(1, count):
+            # Each group runs forwards to the last slot, and then backwards from its own.
+            turns = (slot + done == count)[:, None]
+            position, pull = np.where(turns, retained, position), np.where(turns, self._force, pull)
+            momentum = np.where(turns, -first, momentum)
+            for _ in range(stride):
+                momentum = momentum + step / 2 * pull
+                velocity = (
+                    momentum * self._widths
+                    if axes is None
+                    else (axes @ momentum[..., None])[..., 0]
+                )
+                position = position + step * velocity
+                pull = force(
+                    position
+                    if np.isfinite(position.sum())
+                    else np.where(np.isfinite(position), position, retained)
+                )
+                momentum = momentum + step / 2 * pull
+            place = np.where(slot + done < count, slot + done, count - 1 - done)
+            points[groups, :, place], kinetic[groups, place] = (
+                position,
+                (momentum**2).sum(axis=1) / 2,
+            )
         # A path that has blown up has no weight, and its NaN is no fault of the model.
-        lost = ~(kinetic < 1e5 + 1e3 * retained.shape[1]) | ~np.isfinite(points).all(axis=1)
+        lost = ~np.isfinite(kinetic) | ~np.isfinite(points).all(axis=1)
         points = np.where(lost[:, None], retained[..., None], points)
-        return Cloud(points, np.where(lost, -np.inf, -kinetic), conditional.first_slot + slot)
+        return Cloud(points, np.where(lost, -np.inf, -kinetic), slot)
 
     def learn(self, outcome: Outcome, conditional: Conditional) -> None:
         self._iteration += 1
@@ -86,7 +95,7 @@ class Trajectory(Proposal):
         self._step *= np.exp(2 * (acceptance - _WANTED_ACCEPTANCE) / (self._since_refit + 2) ** 0.6)
         self._step = np.minimum(self._step, 2.0)
         if self._guide is None:
-            self._seen.append((outcome.points[..., outcome.slot[0]], self._force / self._widths))
+            self._seen.append((self._retained, self._force / self._widths))
             if ends_window(self._iteration) and self._iteration >= _FIRST_WINDOW:
                 draws, slopes = np.std(self._seen, axis=0)
                 with np.errstate(all="ignore"):

@@ -116,6 +116,6 @@ def _inverse_bin_probabilities(size: int) -> NDArray:
 def choose_shape(histogram: NDArray, size: int, lightest: float) -> tuple[float, float]:
     """Return the (scale, tail) under which the radii seen have the least variable weights."""
     variance = _inverse_bin_probabilities(size) @ histogram**2
-    variance[_TAILS < lightest] = np.inf
+    variance[lightest > _TAILS] = np.inf
     tail, scale = np.unravel_index(variance.argmin(), variance.shape)
     return float(_SCALES[scale]), float(_TAILS[tail]) / size

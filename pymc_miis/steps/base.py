@@ -25,7 +25,7 @@ class MIISStep(BlockedStep):
 
     default_tune_steps = 300
 
-    def __new__(cls, *args: Any, **kwargs: Any) -> "MIISStep":  # noqa: PYI034
+    def __new__(cls, *args: Any, **kwargs: Any) -> "MIISStep":
         # PyMC's own constructor would keep the arguments, executor and all, to pickle them.
         return object.__new__(cls)
 

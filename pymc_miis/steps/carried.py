@@ -41,6 +41,39 @@ class Carrier:
         self.is_fused = all(x.is_fused for x in (self._joint, *self._moving))
         self.fits: list[FollowingFit] = []
         self.carried: list[NDArray] = []  # each follower's particles in the last call
+        self._shapes = [target.elements.shape for target in followers]
+        self._origin = np.zeros(len(leaders))
+        self._lines: list[tuple[NDArray, NDArray]] = []
+
+    def nanoseconds(self) -> float:
+        """Estimate what a particle costs."""
+        return self._joint.cost / 3 + sum(
+            (1 + 2 * size) * moving.cost / 3 + 30 * n_groups * size**2
+            for moving, (n_groups, size) in zip(self._moving, self._shapes, strict=True)
+        )
+
+    def linearise(self, state: NDArray, origin: NDArray, widths: NDArray) -> None:
+        """Freeze a linear guess of each group's centre, from which one Newton step is enough."""
+        arms = np.diag(widths)
+        settings = origin[:, None] + np.hstack([np.zeros((len(arms), 1)), arms, -arms])
+        self._origin, self._lines = origin, []
+        for number, fit in enumerate(self.fits):
+            centres = np.repeat(fit.anchor[:, None], settings.shape[1], axis=1)
+            for _ in range(1 if fit.is_exact else 4):
+                centres = self._fit(number, state, settings, centres)[0].reshape(centres.shape)
+            above, below = np.split(centres[:, 1:], 2, axis=1)
+            self._lines.append((centres[:, :1], (above - below) / (2 * widths[:, None])))
+
+    def _fit(
+        self, number: int, state: NDArray, settings: NDArray, starts: NDArray
+    ) -> tuple[NDArray, NDArray]:
+        fit, (n_groups, count, size) = self.fits[number], starts.shape
+        batch = np.empty((n_groups * size + len(settings), count, fit.offsets.shape[2]))
+        batch[n_groups * size :] = settings[..., None]
+        design = batch[: n_groups * size].reshape(n_groups, size, count, -1)
+        np.add(starts.swapaxes(1, 2)[..., None], fit.offsets[:, :, None], out=design)
+        values = self._moving[number].with_passengers(state, batch.reshape(len(batch), -1))
+        return fit.step_from(starts, values)
 
     def __call__(self, state: NDArray, points: NDArray) -> NDArray:
         settings, current = points[0], state[self._leaders]
@@ -49,13 +82,11 @@ class Carrier:
             settings = np.column_stack([current, settings])
         count = settings.shape[1]
         self.carried, log_jacobian = [], np.zeros(count)
-        for target, moving, fit in zip(self._followers, self._moving, self.fits, strict=True):
-            design = fit.points.reshape(target.elements.size, -1)
-            batch = np.empty((len(design) + len(settings), count, design.shape[1]))
-            batch[: len(design)], batch[len(design) :] = design[:, None], settings[..., None]
-            values = moving.with_passengers(state, batch.reshape(len(batch), -1))
-            centre, root = fit.from_values(values.reshape(len(values), count, -1))
-            self.carried.append(_carry(state[target.elements], centre, root, log_jacobian))
+        for number, (middle, slopes) in enumerate(self._lines):
+            starts = middle + (settings.T - self._origin) @ slopes
+            centre, root = self._fit(number, state, settings, starts)
+            own = state[self._followers[number].elements]
+            self.carried.append(_carry(own, centre, root, log_jacobian))
         whole = np.concatenate([*(x.reshape(-1, count) for x in self.carried), settings])
         log_density = self._joint(state, whole[None]) + log_jacobian
         log_density[~(log_density < np.inf)] = -np.inf  # the blocks' own updates report faults

@@ -18,7 +18,7 @@ from pymc_miis.kernel import Outcome
 from pymc_miis.proposals import quadratic
 from pymc_miis.steps.plan import BlockPlan
 
-_MOST_GLOBALS, _MOST_SCORES, _LARGEST_PAIRED, _LARGEST_SCORED = 32, 64, 6, 40
+_MOST_GLOBALS, _MOST_SCORES, _LARGEST_PAIRED, _LARGEST_SCORED = 32, 48, 6, 40
 
 
 def global_elements(graph: ModelGraph) -> NDArray:
@@ -51,7 +51,11 @@ class Layout:
             wanted = affordable and not np.isin(block.elements, known).all()
             room = _MOST_SCORES - sum(map(len, self.score_inputs))
             self.score_inputs.append(inputs[: room if wanted else 0])
-        self.score_starts = np.cumsum([0, *map(len, self.score_inputs)])
+        self.score_counts = [
+            len(inputs) * (1 if block.kind == "enumeration" else 2)
+            for block, inputs in zip(blocks, self.score_inputs, strict=True)
+        ]
+        self.score_starts = np.cumsum([0, *self.score_counts])
         self.n_values, self.n_scores = len(self.values), int(self.score_starts[-1])
         self.n_features = 2 * self.n_values + self.n_scores
         self.own_start = self.n_features + self.n_values + self.n_scores
@@ -112,7 +116,7 @@ class Scores:
     """A frozen linear map from each group's statistics to the scores.
 
     The statistics are the indicators of `states`, if given, and otherwise the terms of a quadratic
-    around `centre`. Any frozen map gives valid controls; a good one gives useful controls.
+    around `centre`, whose linear and square parts give a score each. Any frozen map gives valid controls; a good one gives useful controls.
     """
 
     def __init__(
@@ -143,9 +147,14 @@ class Scores:
             above, below = (target.moving(centre + sign * shift, points) for sign in (1, -1))
             with np.errstate(invalid="ignore"):
                 slope = (above - below) / (2 * step)
+            parts = [slope]
             if states is None:
-                slope = (design.fit(slope) * np.hstack([1 / widths, factors]))[:, kept]
-            slopes.append(np.where(np.isfinite(slope), slope, 0.0).reshape(-1))
+                fit = np.nan_to_num(design.fit(slope), posinf=0.0, neginf=0.0)
+                fit[np.abs(fit) < 1e-6 * np.abs(fit).max()] = 0.0  # mere rounding
+                fit = (fit * np.hstack([1 / widths, factors]))[:, kept]
+                is_linear = np.arange(fit.shape[1]) < size
+                parts = [fit * is_linear, fit * ~is_linear]
+            slopes += [np.where(np.isfinite(x), x, 0.0).reshape(-1) for x in parts]
         self._map, self._by_state = np.column_stack(slopes), states is not None
 
     def __call__(self, points: NDArray, weights: NDArray, pick: NDArray) -> NDArray:

@@ -155,7 +155,7 @@ class Recorder:
             _shapes(graph, checked),
             [name for name in checked if graph.output_inputs[name] - set(options.names)],
             {graph.point_keys[x]: graph.unknowns[x].size for x in graph.unknowns if x in featured},
-            [len(inputs) for inputs in layout.score_inputs],
+            layout.score_counts,
         )
         self.prefix = prefix = self.header.prefix
         self._final = Values(graph, [graph.outputs[name] for name in checked])

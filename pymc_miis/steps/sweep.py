@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from pymc_miis.graph.blocks import MANY_GROUPS
 from pymc_miis.graph.density import check_density, is_finite
-from pymc_miis.graph.model import ModelGraph
+from pymc_miis.graph.model import WIDEST_ANGLE, ModelGraph
 from pymc_miis.kernel import Outcome
 from pymc_miis.proposals.base import Conditional
 from pymc_miis.proposals.discrete import Enumeration
@@ -23,8 +23,10 @@ from pymc_miis.steps.plan import BlockPlan
 from pymc_miis.steps.recorder import Recorder
 from pymc_miis.steps.updates import CarriedMove, Pass
 
-_JITTER = 0.1
-_CARRY_FROM, _MOST_LEADERS = 16, 20
+_JITTER, _SETTLED = 0.1, 20
+_MOST_LEADERS, _CHEAP_CARRY = 20, 200_000  # nanoseconds a particle
+# After so many sweeps, a costly carried move is added if the slowness exceeds this.
+_CARRY_CHECKS = {16: np.inf, 96: 12.0, 192: 15.0, 384: 18.0}
 
 
 class Sampler:
@@ -107,6 +109,9 @@ class Chain:
         """Update every block of `state` in place, and return the stats."""
         sampler, layout = self._sampler, self._sampler.layout
         tuning = warm_up and sampler.options.adapt and not self._frozen
+        if (angles := sampler.graph.angles).size:
+            outside = angles[np.abs(self.state[angles]) > WIDEST_ANGLE]
+            self.state[outside] = (self.state[outside] + np.pi) % (2 * np.pi) - np.pi
         if self._iteration == 0:
             self._begin(tuning)
         if not warm_up and not self._frozen:
@@ -129,7 +134,7 @@ class Chain:
                     controls[layout.scores_of(number)] += one.score_rows[1]
         if controls is None:
             self._history.add(self.state, self._iteration)
-            if tuning and self._iteration == _CARRY_FROM:
+            if tuning and self._iteration in _CARRY_CHECKS:
                 self._add_carried_moves()
         else:
             features[: layout.n_values] = values = self.state[layout.values]
@@ -159,13 +164,16 @@ class Chain:
                 state[:] = moved
 
     def _add_carried_moves(self) -> None:
+        """Carry from early on where that is cheap, and otherwise once the sweep proves slow."""
         sampler = self._sampler
         for number, target in sampler.carried.items():
-            stream = np.random.default_rng(self._rng.integers(2**63, size=4))
-            count = sampler.options.n_particles or int(os.environ.get("CN", 8))
-            view = Conditional(target, self.state, count, sampler.options.scheme, stream)
-            scores = sampler.layout.scores_of(number, unrecorded=True)
-            if os.environ.get("CARRY", "1") == "1":
+            cost, slowness = target.carrier.nanoseconds(), self._history.slowness(target.elements)
+            wanted = cost < _CHEAP_CARRY or slowness > _CARRY_CHECKS[self._iteration]
+            if wanted and number not in self._carried:
+                stream = np.random.default_rng(self._rng.integers(2**63, size=4))
+                count = next((n for n in (32, 24, 16) if n * cost < 2 * _CHEAP_CARRY), 8)
+                view = Conditional(target, self.state, count, None, stream)
+                scores = sampler.layout.scores_of(number, unrecorded=True)
                 self._carried[number] = CarriedMove(
                     view, self._blocks[number], sampler.layout, scores
                 )
@@ -188,17 +196,27 @@ class _History:
 
     def __init__(self, size: int) -> None:
         self._count, self._mean, self._squares = 0.0, np.zeros(size), np.zeros(size)
+        self._last, self._jumps = np.zeros(size), np.zeros(size)
 
     def add(self, state: NDArray, iteration: int) -> None:
         if ends_window(iteration):
-            self._count, self._squares = 0.3 * self._count, 0.3 * self._squares
+            self._count, self._squares = 0.5 * self._count, 0.5 * self._squares
+            self._jumps *= 0.5
+        if iteration == _SETTLED:
+            self._count, self._squares, self._jumps = 0.0, 0 * self._squares, 0 * self._jumps
+        self._jumps += (state - self._last) ** 2
+        self._last = state.copy()
         self._count += 1
         deviation = state - self._mean
         self._mean += deviation / self._count
         self._squares += deviation * (state - self._mean)
 
+    def slowness(self, elements: NDArray) -> float:
+        """Return the largest 1 / (1 - lag-one autocorrelation) among some unknowns."""
+        return float(np.max(2 * self._squares[elements] / (self._jumps[elements] + 1e-300)))
+
     def summary(self, state: NDArray, graph: ModelGraph) -> tuple[NDArray, NDArray]:
-        if self._count < 2:
+        if self._count < 3:
             return state.copy(), np.full(state.size, 0.1)
         centre, spread = self._mean.copy(), np.sqrt(self._squares / self._count)
         whole = graph.elements([name for name in graph.unknowns if graph.is_discrete(name)])

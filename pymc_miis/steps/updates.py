@@ -9,13 +9,15 @@ from pymc_miis import kernel
 from pymc_miis.graph.density import Target, check_density
 from pymc_miis.kernel import InfiniteDensityError, Outcome
 from pymc_miis.proposals.base import Conditional, Kernel, Proposal
-from pymc_miis.proposals.fits import FollowingFit
+from pymc_miis.proposals.fits import FollowingFit, MomentFit
 from pymc_miis.proposals.fitted import Fitted
+from pymc_miis.proposals.quadratic import axes_of
 from pymc_miis.proposals.trajectory import Trajectory
 from pymc_miis.steps.carried import CarriedTarget
 from pymc_miis.steps.controls import Layout, Scores, ValueControls
 
 _TRAJECTORY_CHECKS, _POOR_FIT, _TRAJECTORY_PARTICLES = (64, 128), 0.25, 16
+_LINEARISE_AT = (0, 16, 48, 128, 384)
 
 
 class Update:
@@ -35,7 +37,9 @@ class Update:
 
     def start(self, tuning: bool) -> None:
         if not self._started:
-            initial = self.conditional.state[self.target.elements]
+            # Without warm-up, even the first update must not depend on the value it moves.
+            source = self.conditional.state if tuning else self.target.graph.start
+            initial = source[self.target.elements]
             self.proposal.start(initial, self.conditional, tuning)
             self._started = True
 
@@ -114,12 +118,23 @@ class CarriedMove(Update):
     def __init__(
         self, conditional: Conditional, followers: list[Pass], layout: Layout, scores: slice
     ) -> None:
-        super().__init__(conditional, Fitted(follows=False), layout)
+        self._fitted = Fitted(follows=False)
+        super().__init__(conditional, self._fitted, layout)
         assert isinstance(conditional.target, CarriedTarget)
         self._carrier, self._followers, self._scores = conditional.target.carrier, followers, scores
         self._carrier.fits = [fit for x in followers if (fit := x.following_fit) is not None]
+        state = conditional.state
+        self._carrier.linearise(
+            state, state[self.target.elements[0]], np.full(conditional.shape[1], 1e-3)
+        )
+        self.start(True)
 
     def advance(self, tuning: bool, controls: NDArray | None) -> None:
+        if tuning and self._fitted.iteration in _LINEARISE_AT:
+            fit = self._fitted.fit
+            assert isinstance(fit, MomentFit)
+            widths = np.linalg.norm(axes_of(fit.root)[0], axis=1)
+            self._carrier.linearise(self.conditional.state, fit.centre[0], widths)
         outcome = self.run(tuning)
         pick, weights = outcome.pick[0], outcome.weights[0]
         for follower, points in zip(self._followers, self._carrier.carried, strict=True):

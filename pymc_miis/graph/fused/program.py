@@ -1,26 +1,20 @@
 """A compiled function from the state and a batch of particles to rows of results."""
 
-import ctypes
 import functools
-import re
 import sys
-import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-import llvmlite.binding as llvm
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis.graph.fused import codegen, functions
-from pymc_miis.graph.fused.codegen import Loop, Place
+from pymc_miis.graph.fused import codegen, machine
+from pymc_miis.graph.fused.codegen import Place
 from pymc_miis.graph.fused.schedule import Buffer, Scheduler, Stage, without_shared_addends
 from pymc_miis.graph.nodes import Node, Opaque
 
 Request = tuple[Node, NDArray, NDArray]  # a node, rows of it, and the result's row for each
-_SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(codegen.POINTERS), ctypes.c_int64)
-_COMPILING = threading.Lock()
 
 
 @contextmanager
@@ -32,36 +26,6 @@ def deep_recursion() -> Iterator[None]:
         yield
     finally:
         sys.setrecursionlimit(limit)
-
-
-def processor() -> tuple[str, str]:
-    """Return the name and features of the processor to compile for."""
-    return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
-
-
-@functools.lru_cache(maxsize=512)
-def _compile(loops: tuple[Loop, ...], width: int) -> Callable[..., None]:
-    text = codegen.write_module(loops, width)
-    with _COMPILING:
-        llvm.initialize_native_target()
-        llvm.initialize_native_asmprinter()
-        for name, arguments in re.findall(r"declare double @(scipy[\w.]+)\((.*)\)", text):
-            llvm.add_symbol(name, functions.scipy_address(name, arguments.count("double")))
-        name, features = processor()
-        target = llvm.Target.from_triple(llvm.get_process_triple())
-        machine = target.create_target_machine(cpu=name, features=features, opt=2, jit=True)
-        module = llvm.parse_assembly(text)
-        module.triple, module.data_layout = machine.triple, str(machine.target_data)
-        passes = llvm.create_new_module_pass_manager()
-        passes.add_instruction_combine_pass()
-        passes.run(
-            module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(1))
-        )
-        engine = llvm.create_mcjit_compiler(module, machine)
-        engine.finalize_object()
-        function: Any = _SIGNATURE(engine.get_function_address("run"))
-        function.engine = engine  # owns the machine code
-    return function
 
 
 @functools.cache
@@ -163,29 +127,16 @@ class Program:
 
     def prepare(self, n_particles: int) -> tuple[Any, ...]:
         """Compile for this many particles, and allocate the work space."""
-        width = _width(n_particles)
+        width, sizes = _width(n_particles), self._sizes
         if width not in self._ready:
-            work = np.empty(self._sizes["scalars"]), np.empty(self._sizes["vectors"] * width)
+            address, engine = machine.compile_loops(self._loops, width)
+            work = np.empty(sizes["scalars"]), np.empty(sizes["vectors"] * width)
             addresses = [array.ctypes.data for array in (self._integers, self._doubles, *work)]
-            self._ready[width] = (_compile(self._loops, width), width, *addresses, work)
+            handle = [address, *addresses, width, sizes["state"], sizes["points"], self.n_results]
+            self._ready[width] = np.array(handle), engine, work
         return self._ready[width]
 
     def __call__(self, state: NDArray, points: NDArray) -> NDArray:
         """Map the flat state and points (element, particle) to results (row, particle)."""
-        n_elements, n_particles = points.shape
-        if state.shape != (self._sizes["state"],) or n_elements != self._sizes["points"]:
-            raise ValueError(f"Expected {self._sizes['points']} coordinates, not {n_elements}.")
-        function, width, integers, doubles, scalars, vectors, _ = self.prepare(n_particles)
-        stride = -(-n_particles // width) * width
-        if stride != n_particles:
-            padded = np.empty((n_elements, stride))
-            padded[:, :n_particles], padded[:, n_particles:] = points, points[:, :1]
-            points = padded
         points = np.ascontiguousarray(points, dtype=np.float64)
-        state = np.ascontiguousarray(state, dtype=np.float64)
-        out = np.zeros((self.n_results, stride))
-        function(
-            integers, doubles, state.ctypes.data, scalars, vectors,
-            points.ctypes.data, out.ctypes.data, stride,
-        )  # fmt: skip
-        return out if stride == n_particles else np.ascontiguousarray(out[:, :n_particles])
+        return machine.run(self.prepare(points.shape[1])[0], state, points)

@@ -1,0 +1,83 @@
+"""Do 95% intervals cover, and does the default estimate ever lose to the plain mean?
+
+Each replicate is a run of two chains of 1,000 draws on a target with exact means. The harder
+settings are parts of the same runs.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+import pymc_miis as miis
+from examples import study
+from examples.targets import TARGETS
+
+METHODS = ("mc", "rb", "cv")
+SETTINGS = {
+    "whole run": {},
+    "one chain": {"chain": [0]},
+    "200 draws of one": {"chain": [1], "draw": slice(200)},
+    "every fifth draw": {"draw": slice(None, None, 5)},
+    "30 draws of one": {"chain": [0], "draw": slice(30)},
+}
+_MOST_ELEMENTS, _PER_JOB = 2, 20
+
+
+def replicate(name: str, count: int, seed: int, draws: int = 1000) -> NDArray:
+    """Return (error, standard error) by replicate, setting, method and quantity."""
+    target = TARGETS[name]()
+    variables = [x for x in target.means if x not in target.functions] or None
+    results = []
+    step = target.make_step(model=target.model)
+    for run in study.replicate_runs(step, target.model, draws, count, seed, chains=2):
+        for selection in SETTINGS.values():
+            for method in METHODS:
+                found = miis.estimate(
+                    run.isel(**selection),
+                    target.functions or None,
+                    var_names=variables,
+                    method=method,
+                )
+                parts = [
+                    (found[key].values.reshape(-1, 3)[:, :2] - np.outer(exact, [1, 0]))
+                    for key, exact in target.means.items()
+                ]
+                # A vector counts with its first few elements, so as not to outweigh the rest.
+                results.append(np.concatenate([part[:_MOST_ELEMENTS] for part in parts]))
+    return np.reshape(results, (count, len(SETTINGS), len(METHODS), -1, 2))
+
+
+def coverage(results: NDArray) -> NDArray:
+    """Return the share of intervals that cover, by setting, method and quantity."""
+    return np.mean(np.abs(results[..., 0]) <= 1.96 * results[..., 1] + 1e-9, axis=0)
+
+
+def relative_mse(results: NDArray) -> NDArray:
+    """Return the default estimate's MSE over the plain mean's, by setting and quantity."""
+    mse = np.mean(results[..., 0] ** 2, axis=0)
+    return mse[:, METHODS.index("cv")] / mse[:, METHODS.index("mc")]
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = study.parser(__doc__, replicates=200)
+    parser.add_argument("targets", nargs="*", default=list(TARGETS), help=f"any of {list(TARGETS)}")
+    options = parser.parse_args(arguments)
+    study.quieten()
+    size, draws = (2, 100) if options.quick else (_PER_JOB, 1000)
+    seeds = range(1 if options.quick else -(-options.replicates // size))
+    covered, losses = [], []
+    for name in options.targets:
+        jobs = [(name, size, seed, draws) for seed in seeds]
+        results = np.concatenate(study.run_jobs(replicate, jobs, options.jobs))
+        shares = 100 * coverage(results)[0]
+        covered.append([name, *(f"{x.mean():.1f} ({x.min():.1f}-{x.max():.1f})" for x in shares)])
+        losses.append([name, *map(study.number, relative_mse(results).max(axis=1))])
+        study.progress(" | ".join(covered[-1] + losses[-1][1:]))
+    title = f"Coverage (%) in {len(results)} runs: the mean over quantities, and their range"
+    study.print_table(title, ["Target", *METHODS], covered)
+    study.print_table(
+        "MSE over the plain mean's, for the worst quantity", ["Target", *SETTINGS], losses
+    )
+
+
+if __name__ == "__main__":
+    main()

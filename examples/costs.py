@@ -1,0 +1,141 @@
+"""Where time and memory go: growth with size, threads, the density, estimation and compiling."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import timeit
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+import pymc_miis as miis
+from examples import models, study
+
+# Each is timed in a new process, from the built model to the first draws.
+_FIRST_DRAW = {
+    "pymc_miis": "pm.sample(1, tune=1, step=miis.MIISGibbs(model=model), model=model, **options)",
+    "nutpie": "import nutpie; nutpie.compile_pymc_model(model)",
+}
+_WHOLE_RUN = """
+idata = pm.sample(1000, step=miis.MIISGibbs(model=model), model=model, **options | {"chains": 4})
+sampling, start = time.perf_counter() - start, time.perf_counter()
+miis.summary(idata)
+print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6, sampling)
+"""
+
+
+def _in_new_process(code: str, cache: str) -> list[float]:
+    script = f"""
+import resource, time, pymc as pm, pymc_miis as miis
+from examples import models
+model = models.verbagg()
+options = dict(chains=1, cores=1, progressbar=False, compute_convergence_checks=False)
+start = time.perf_counter()
+{code}
+print(time.perf_counter() - start)
+"""
+    caches = {"NUMBA_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
+    done = subprocess.run(
+        [sys.executable, "-c", script], env=os.environ | caches, capture_output=True, check=True
+    )
+    return [float(word) for word in done.stdout.split()]
+
+
+def start_up() -> None:
+    rows = []
+    for name, code in reversed(_FIRST_DRAW.items()):
+        with tempfile.TemporaryDirectory() as cache:
+            rows.append([name, *(study.number(_in_new_process(code, cache)[0]) for _ in range(2))])
+            if name == "pymc_miis":
+                _in_new_process(_WHOLE_RUN.replace("1000", "50"), cache)
+                peak, sampling, summary = _in_new_process(_WHOLE_RUN, cache)
+    study.print_table("Seconds to the first draw on VerbAgg", ["", "cold cache", "warm"], rows)
+    print(f"\n4 chains of 1,000 draws: {sampling:.1f} s, and a peak of {peak:.2f} GB.")
+    print(f"The summary of all 1,590 unknowns takes {summary:.2f} s.")
+
+
+def _seconds(function: Callable[[], Any]) -> tuple[Any, float]:
+    start = time.perf_counter()
+    return function(), time.perf_counter() - start
+
+
+def _per_sweep(step: Any, model: pm.Model, draws: int, cores: int = 1) -> tuple[Any, float]:
+    ticks: list[float] = []
+    options = {
+        "tune": 20,
+        "cores": cores,
+        "callback": lambda **_: ticks.append(time.perf_counter()),
+    }
+    idata = study.sample(step, model, draws, 1, random_seed=1, **options)
+    return idata, float(np.median(np.diff(ticks[-draws:])))
+
+
+def growth(factors: tuple[int, ...] = (1, 10, 100), draws: int = 100) -> None:
+    rows = []
+    builds = {
+        "VerbAgg people": (316, lambda n: models.verbagg(copies=n)),
+        "Mixture labels": (200, lambda n: models.mixture(models.mixture_data(200 * n))),
+    }
+    for title, (unit, build) in builds.items():
+        for factor in factors:
+            model = build(factor)
+            step, building = _seconds(lambda model=model: miis.MIISGibbs(model=model))
+            idata, sweep = _per_sweep(step, model, draws)
+            miis.summary(idata, model.free_RVs[0].name)
+            estimating = _seconds(lambda idata=idata: miis.summary(idata))[1]
+            size = sum(x.nbytes for x in idata["sample_stats"].data_vars.values()) / draws / 1e3
+            figures = map(study.number, (building, 1e3 * sweep, size, estimating))
+            rows.append([f"{title}: {unit * factor:,}", *figures])
+            study.progress(" | ".join(rows[-1]))
+    header = [
+        "Size",
+        "Build (s)",
+        "Sweep (ms)",
+        "Stats (kB a draw)",
+        f"Summary of {draws} draws (s)",
+    ]
+    study.print_table("Growth", header, rows)
+
+
+def threads() -> None:
+    model = models.verbagg(copies=10)
+    step = miis.MIISGibbs(model=model)
+    one, two = (_per_sweep(step, model, 100, cores)[1] for cores in (1, 2))
+    print(f"\nTen times VerbAgg sweeps {one / two:.2f} times as fast on two threads as on one.")
+
+
+def density() -> None:
+    """Time the compiled conditional density of the people, which is nearly all likelihood."""
+
+    class Stopwatch(miis.EIS):
+        def start(self, initial: Any, conditional: miis.Conditional, tuning: bool) -> None:
+            points = conditional.rng.normal(size=(*conditional.shape, 12))
+            seconds = min(timeit.repeat(lambda: conditional.log_density(points), number=20)) / 20
+            print(
+                f"\nThe density takes {1e9 * seconds / 7584 / 12:.1f} ns per answer and particle."
+            )
+            super().start(initial, conditional, tuning)
+
+    with models.verbagg() as model:
+        study.sample(miis.MIISGibbs(proposal={"taste": Stopwatch()}), model, 1, 1, tune=0)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parts = {part.__name__: part for part in (density, threads, growth, start_up)}
+    parser = study.parser(__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts), help=f"any of {list(parts)}")
+    options = parser.parse_args(arguments)
+    study.quieten()
+    if options.quick:
+        density()
+        growth((1,), 5)
+    for name in [] if options.quick else options.parts:
+        parts[name]()
+
+
+if __name__ == "__main__":
+    main()

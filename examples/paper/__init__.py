@@ -1,0 +1,1 @@
+"""The result tables of Mendes, Scharth and Kohn, one command each."""
