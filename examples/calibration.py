@@ -22,14 +22,16 @@ SETTINGS = {
 _MOST_ELEMENTS, _PER_JOB = 2, 20
 
 
-def replicate(name: str, count: int, seed: int, draws: int = 1000) -> NDArray:
+def replicate(
+    name: str, count: int, seed: int, draws: int = 1000, settings: list[dict] | None = None
+) -> NDArray:
     """Return (error, standard error) by replicate, setting, method and quantity."""
     target = TARGETS[name]()
     variables = [x for x in target.means if x not in target.functions] or None
-    results = []
+    results, settings = [], settings or list(SETTINGS.values())
     step = target.make_step(model=target.model)
     for run in study.replicate_runs(step, target.model, draws, count, seed, chains=2):
-        for selection in SETTINGS.values():
+        for selection in settings:
             for method in METHODS:
                 found = miis.estimate(
                     run.isel(**selection),
@@ -43,7 +45,7 @@ def replicate(name: str, count: int, seed: int, draws: int = 1000) -> NDArray:
                 ]
                 # A vector counts with its first few elements, so as not to outweigh the rest.
                 results.append(np.concatenate([part[:_MOST_ELEMENTS] for part in parts]))
-    return np.reshape(results, (count, len(SETTINGS), len(METHODS), -1, 2))
+    return np.reshape(results, (count, len(settings), len(METHODS), -1, 2))
 
 
 def coverage(results: NDArray) -> NDArray:

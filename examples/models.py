@@ -25,7 +25,7 @@ CHI_SDS = np.array([0.007599, 0.022459, 0.014324, 0.020774])
 
 
 def verbagg_data(copies: int = 1) -> tuple[NDArray, NDArray, NDArray]:
-    """Return (person, design, answer) of De Boeck and Wilson's data, as the R package lme4 has it."""
+    """Return (person, design, answer) of De Boeck and Wilson's data, from the R package lme4."""
     table = rdata("lme4", "VerbAgg")
     columns = [table["mode"] == "do", table["situ"] == "self"]
     columns += [table["btype"] == "scold", table["btype"] == "shout"]
@@ -79,7 +79,8 @@ def mmpp_log_likelihood(rates: pt.TensorVariable, gaps: NDArray) -> pt.TensorVar
     entries = [(even + half_gap * odd) * first, q12 * odd * second]
     entries += [q21 * odd * first, (even - half_gap * odd) * second]
 
-    def forward(m11, m12, m21, m22, share):
+    def forward(*arguments: pt.TensorVariable) -> tuple[pt.TensorVariable, ...]:
+        m11, m12, m21, m22, share = arguments
         one, two = share * m11 + (1 - share) * m21, share * m12 + (1 - share) * m22
         return one / (one + two), one + two
 

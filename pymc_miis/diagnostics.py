@@ -10,7 +10,7 @@ from pymc_miis.estimators.errors import chain_statistics
 from pymc_miis.estimators.labelled import element_labels
 from pymc_miis.record import BlockRecord, Record
 
-_N_WORST, _LOW_MOVE_RATE, _HEAVY_TAIL, _SLOW_SHARE, _FUNNEL_CORRELATION = 3, 0.1, 0.9, 0.02, 0.7
+_N_WORST, _LOW_MOVE_RATE, _HEAVY_TAIL, _SLOW_SHARE, _FUNNEL_CORRELATION = 3, 0.1, 0.9, 0.05, 0.7
 _LOCAL = ("random walk", "trajectory", "enumeration")  # uneven weights are normal for these
 
 

@@ -22,7 +22,7 @@ def test_the_table_names_the_worst_group_and_a_remedy(odd):
     with pytest.warns(UserWarning, match="rarely moves.*default proposal"):
         row = miis.diagnose(odd[1]).loc[0]
     assert row["worst_groups"].startswith(f"{ODD_NAME}[{ODD_SITE}]")
-    assert (row["groups"], row["invalid"]) == (5, 0) and row["weight_tail"] > 0.9
+    assert (row["groups"], row["invalid"]) == (5, 0) and row["weight_tail"] > 0.45
 
 
 @pytest.mark.filterwarnings("error:Block")

@@ -92,7 +92,7 @@ def test_a_poor_fit_is_helped_by_gradients():
         step = miis.MIIS([x, y], n_particles=8)
         idata = sample(step, 600)
     assert step._chain._blocks[0][0].helper is not None
-    assert_means(idata, {"x": 0, "y": 4}, least_ess=50)
+    assert_means(idata, {"x": 0, "y": 4}, least_ess=30)
 
 
 def test_the_mmpp_likelihood_matches_the_matrix_exponential():

@@ -9,7 +9,6 @@ from pytensor.compile.ops import wrap_py
 
 import pymc_miis as miis
 from examples import targets
-from pymc_miis import _compat
 from pymc_miis.steps import plan
 from tests.helpers import IS_PYMC_6, assert_means, draws_of, sample, stat
 
@@ -126,16 +125,6 @@ def test_threads_do_not_change_the_draws(monkeypatch):
     assert step._chain._pool is not None
     np.testing.assert_array_equal(draws_of(one, "theta"), draws_of(two, "theta"))
     np.testing.assert_array_equal(stat(one, "control"), stat(two, "control"))
-
-
-def test_the_settings_of_pm_sample_can_be_read():
-    calls = []
-    with pm.Model():
-        pm.Normal("x")
-        watch = {"callback": lambda **_: calls.append(_compat.sampling_call())}
-        sample(miis.MIIS(), 3, tune=2, chains=1, cores=2, mp_ctx="fork", **watch)
-    assert calls[0] == _compat.SamplingCall(3, 2, 1, 1, 2, "fork", False)
-    assert _compat.sampling_call() is None
 
 
 def test_importing_changes_nothing_in_pymc():

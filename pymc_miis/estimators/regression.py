@@ -15,6 +15,7 @@ Each fold's coefficients come from the other folds, so an overfit shows up as no
 Series have the axes (quantity or column, chain, draw).
 """
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -65,7 +66,7 @@ class Regression:
         self._additions = _by_draw(np.concatenate([np.diff(features), -controls]))
         later = _by_draw(features[..., 1:])
         edges = np.linspace(0, self._n_draws - 1, _FOLDS + 1).astype(int) * self._n_chains
-        self._folds = [slice(*pair) for pair in zip(edges, edges[1:], strict=False)]
+        self._folds = [slice(*pair) for pair in itertools.pairwise(edges)]
         grams = np.array([self._regressors[:, x] @ self._regressors[:, x].T for x in self._folds])
         moves = np.array([self._regressors[:, x] @ later[:, x].T for x in self._folds])
         self._inverse_roots, self._totals = [], []

@@ -38,14 +38,14 @@ def _particles(record: Record, name: str) -> xr.Dataset:
     if record.same_shape(name, shape):
         draws = record.draws(name)
         coords, dims, values = dict(draws.coords), list(draws.dims[2:]), values.astype(draws.dtype)
-    if name in record.posterior and not record.is_verified(name):
-        if name not in block.step.header.exposed:
-            warnings.warn(
-                f"The posterior's {name!r} is no longer what the step left: a later step, a "
-                "selection or a library such as Bambi has changed it. These particles are those "
-                "of the PyMC model's variable.",
-                stacklevel=3,
-            )
+    changed = name in record.posterior and not record.is_verified(name)
+    if changed and name not in block.step.header.exposed:
+        warnings.warn(
+            f"The posterior's {name!r} is no longer what the step left: a later step, a "
+            "selection or a library such as Bambi has changed it. These particles are those "
+            "of the PyMC model's variable.",
+            stacklevel=3,
+        )
     arrays = {"value": values, "weight": block["weight"][:, :, block.groups(name)]}
     full = (*values.shape[:2], values.shape[3], *shape)
     return xr.Dataset(

@@ -62,7 +62,7 @@ class ModelGraph:
             name, value = variable.name, model.rvs_to_values[variable]
             shape = np.shape(point[value.name])
             self.unknowns[name] = Unknown(shape, name=name, start=self.size)
-            self.inputs[name] = pt.tensor(name=value.name, dtype=value.dtype, shape=shape)
+            self.inputs[name] = pt.TensorType(value.dtype, shape)(value.name)
             self.point_keys[name] = value.name
             self._stand_ins[value] = _compat.stand_in(value, self.inputs[name])
             start[self.inputs[name]] = np.asarray(point[value.name], dtype=value.dtype)

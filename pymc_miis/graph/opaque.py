@@ -67,7 +67,7 @@ class BatchFunction:
             inputs, outputs = self.inputs, self.outputs
             if vectorised:
                 stacks = {
-                    x: pt.tensor(name=x.name, dtype=x.type.dtype, shape=(None, *x.type.shape))
+                    x: pt.TensorType(x.type.dtype, (None, *x.type.shape))(x.name)
                     for x, batched in zip(inputs, self.batched, strict=True)
                     if batched
                 }

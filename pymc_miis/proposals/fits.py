@@ -10,7 +10,7 @@ from pymc_miis.graph.density import Density
 from pymc_miis.proposals import quadratic
 from pymc_miis.proposals.base import Conditional
 
-_MOST_NEWTON_STEPS, _FIRST_REACH, _LARGEST_PAIRED = 8, 4.0, 4
+_MOST_NEWTON_STEPS, _FIRST_REACH, _LARGEST_PAIRED = 10, 4.0, 4
 _SCATTER_FROM, _FADING = 40, 0.6
 
 
@@ -54,7 +54,9 @@ class MomentFit:
         size, count = self.centre.shape[1], self._information + 1e-9
         mean, second, unit = self._first / self._total, self._second / self._total, np.eye(size)
         signal = ((second - unit) ** 2).sum(axis=(1, 2)) + 2 * (mean**2).sum(axis=1)
-        share = np.clip(1 - size * (size + 3) / (count * signal), 0, count / (count + size + 2))
+        share = np.clip(
+            1 - 1.5 * size * (size + 3) / (count * signal), 0, count / (count + size + 2)
+        )
         shift = share[:, None] * mean
         blend = unit + share[:, None, None] * (second - unit) - _outer(shift, shift)
         axes, change = quadratic.axes_of(self.root), np.linalg.cholesky(blend)
@@ -87,13 +89,15 @@ class FollowingFit:
         size, coupled = anchor.shape[1], conditional.target.couples_coordinates
         self.design = quadratic.star(size, coupled and size <= _LARGEST_PAIRED)
         self._diagonal = not coupled
+        # A density is far from quadratic in a coordinate that its transform exponentiates.
+        self._longest_step = np.where(np.isfinite(conditional.edge), 1.0, np.inf)
         self._last_root = root
         self._clear()
         self._freeze(conditional, 0)
 
     def _clear(self) -> None:
         self._means, self._roots = np.zeros_like(self.anchor), np.zeros_like(self.root)
-        self._count = 0
+        self._log_scales, self._count = np.zeros_like(self.anchor), 0
 
     def _freeze(self, conditional: Conditional, iteration: int) -> None:
         """Fix the frame, and the part of the fit that will not be made again."""
@@ -150,14 +154,15 @@ class FollowingFit:
                     :, 0
                 ]
             reach = np.inf if self.is_exact else _FIRST_REACH * 2**attempt * size**0.5
-            centre, root, length = quadratic.newton(
+            peak, root, length = quadratic.newton(
                 coefficients, centre, self._frame, self._diagonal, self.root, reach
             )
             if self.is_exact or (length.sum() < 1.5 * centre.size and length.max() < 16 * size):
                 break
+            centre = np.clip(peak, centre - self._longest_step, centre + self._longest_step)
             points = centre[..., None] + self.offsets
         self._last_root = root
-        return centre, root
+        return peak, root
 
     def step_from(self, starts: NDArray, values: NDArray) -> tuple[NDArray, NDArray]:
         """Take one Newton step for each of several settings of the other blocks.
@@ -179,11 +184,17 @@ class FollowingFit:
 
     def observe_mean(self, mean: NDArray) -> None:
         self._means += mean
-        self._roots += self._last_root
+        # Scales are averaged in logs, so that the neck of a funnel does not take over.
+        scales = np.diagonal(self._last_root, axis1=1, axis2=2)
+        self._roots += self._last_root / scales[..., None]
+        self._log_scales += np.log(scales)
         self._count += 1
 
     def refit(self, conditional: Conditional, iteration: int) -> None:
         if self._count:
-            self.anchor, self.root = self._means / self._count, self._roots / self._count
+            self.anchor = self._means / self._count
+            self.root = (
+                self._roots / self._count * np.exp(self._log_scales / self._count)[..., None]
+            )
             self._clear()
             self._freeze(conditional, iteration)

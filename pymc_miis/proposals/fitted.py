@@ -14,9 +14,8 @@ from pymc_miis.proposals.locate import locate
 LARGEST_FITTED_GROUP = 40
 _LARGEST_LOCATED_BLACK_BOX = 12
 _FIRST_MOMENT_WINDOW, _FIRST_JUDGEMENT = 12, 24
-# Below these chances of leaving the retained particle, relative to a perfect fit, local moves
-# take half, and then nearly all, of a group's updates.
-_FAIR_FIT, _POOR_FIT = 0.5, 0.15
+# Below each `quality` of its fit, local moves take this share of a group's updates.
+_LOCAL_SHARES = {0.75: 0.25, 0.5: 0.5, 0.15: 0.9}
 
 
 def first_guess(
@@ -77,7 +76,7 @@ class Fitted(Proposal):
     @property
     def quality(self) -> NDArray:
         """Each group's chance that a global move leaves its value, relative to a perfect fit."""
-        return (self._successes + 0.3) / (self._tries + 1)
+        return (self._successes + 0.1) / (self._tries + 0.2)
 
     def propose(self, retained: NDArray, auxiliary: Any, conditional: Conditional) -> Cloud:
         rng, count = conditional.rng, conditional.n_particles
@@ -88,8 +87,10 @@ class Fitted(Proposal):
         if self._local_share is None:
             normal = schemes.half_normals(scheme, own, count, rng)
         else:
-            is_local = rng.random(len(own)) < self._local_share
-            self._steps_taken = np.where(is_local, self._step, 1.0)
+            # Some steps are much shorter than the tuned one, for the corners where it fails.
+            choice, size = rng.random((2, len(own)))
+            shorter = self._step * np.exp(-2.5 * size**3)
+            self._steps_taken = np.where(choice < self._local_share, shorter, 1.0)
             step = self._steps_taken[:, None]
             memory = np.sqrt(1 - step**2)
             middle = memory * (memory * own + step * rng.standard_normal(own.shape))
@@ -120,7 +121,7 @@ class Fitted(Proposal):
             self._radii += transport.radius_histogram(squares, weights, points.shape[1])
         if isinstance(self.fit, MomentFit):
             moved_between = (points[:, :, 0] != self._previous).any(axis=1)
-            information = (outcome.weight_ess - 1) / 2 * steps**0.5 + 0.05 + 0.5 * moved_between
+            information = (outcome.weight_ess - 1) / 2 * steps**2 + 0.05 + 0.5 * moved_between
             self.fit.observe(whitened, weights, information)
             self._previous = outcome.value
         else:
@@ -140,7 +141,8 @@ class Fitted(Proposal):
             self.fit.refit(conditional, self.iteration)
         if self.iteration >= _FIRST_JUDGEMENT:
             quality = self.quality
-            self._set_local_share(0.5 * (quality < _FAIR_FIT) + 0.4 * (quality < _POOR_FIT))
+            shares = [share * (quality < limit) for limit, share in _LOCAL_SHARES.items()]
+            self._set_local_share(np.max(shares, axis=0))
             gaussian = self.fit.is_exact and conditional.target.static is None
             lightest = 0.0 if gaussian else 0.06 if follows else 0.2
             if self._radii.any():

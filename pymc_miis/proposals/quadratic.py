@@ -86,14 +86,14 @@ def newton(
     centre: NDArray,
     frame: NDArray,
     diagonal: bool,
-    fallback: NDArray,
+    typical: NDArray,
     reach: float,
 ) -> tuple[NDArray, NDArray, NDArray]:
     """Return the quadratic's peak, its precision root, and the squared whitened length of the step.
 
     `frame` is the lower root whose `axes_of` the coefficients refer to, and may be `diagonal`.
-    Where the quadratic has no peak, the `fallback` root stands in for its curvature. No step is
-    longer than `reach`, measured by the fallback. Each group may have several rows.
+    Where the quadratic has no peak, each axis of the frame is taken on its own. No step is
+    longer than `reach`, measured by the `typical` root. Each group may have several rows.
     """
     count, size = len(coefficients), centre.shape[1]
     peak, root, length = np.empty((count, size)), np.zeros((count, size, size)), np.zeros(count)
@@ -114,14 +114,15 @@ def newton(
                     definite &= 1e-12 < total < 1e200
                     inner[i, i] = np.sqrt(total)
                     inverse[i] = 1 / inner[i, i]
+        for i in range(0 if definite else size):
+            own = coefficients[row, size + i * (i + 3) // 2]
+            inner[i, :i], inner[i, i] = 0.0, np.sqrt(own) if 1e-12 < own < 1e200 else 1.0
         for i in range(size):
             step[i] = 0.0
             for k in range(i if diagonal else 0, i + 1):
                 step[i] += frame[group, i, k] * coefficients[row, k]
-                for j in range(k + 1 if definite else 0):
+                for j in range(k + 1):
                     root[row, i, j] += frame[group, i, k] * inner[k, j]
-            for j in range(0 if definite else i + 1):
-                root[row, i, j] = fallback[group, i, j]
             inverse[i] = 1 / root[row, i, i]
         square = 0.0
         for i in range(size):
@@ -137,7 +138,7 @@ def newton(
             moved[i] = total * inverse[i]
             total = 0.0
             for j in range(i, size):
-                total += fallback[group, j, i] * moved[j]
+                total += typical[group, j, i] * moved[j]
             distance += total**2
         length[row] = square if distance < np.inf else 0.0
         share = reach / np.sqrt(distance) if distance > reach**2 else 1.0

@@ -43,7 +43,7 @@ class Trajectory(Proposal):
 
     def propose(self, retained: NDArray, auxiliary: Any, conditional: Conditional) -> Cloud:
         rng, count, axes = conditional.rng, conditional.n_particles, self._metric()
-        step = self._step[:, None] * rng.uniform(0.7, 1.1)
+        step = self._step[:, None] * rng.uniform(0.4, 1.2)
         stride = int(np.ceil(min(_DURATION / np.median(self._step), _MOST_STEPS) / count))
 
         def force(position: NDArray) -> NDArray:

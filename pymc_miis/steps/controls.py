@@ -116,7 +116,8 @@ class Scores:
     """A frozen linear map from each group's statistics to the scores.
 
     The statistics are the indicators of `states`, if given, and otherwise the terms of a quadratic
-    around `centre`, whose linear and square parts give a score each. Any frozen map gives valid controls; a good one gives useful controls.
+    around `centre`, whose linear and square parts give a score each. Any frozen map gives valid
+    controls; a good one gives useful controls.
     """
 
     def __init__(

@@ -16,7 +16,7 @@ from pymc_miis.proposals.trajectory import Trajectory
 from pymc_miis.steps.carried import CarriedTarget
 from pymc_miis.steps.controls import Layout, Scores, ValueControls
 
-_TRAJECTORY_CHECKS, _POOR_FIT, _TRAJECTORY_PARTICLES = (64, 128), 0.25, 16
+_TRAJECTORY_CHECKS, _POOR_FIT, _TRAJECTORY_PARTICLES = (64, 128, 192, 256, 512), 0.8, 16
 _LINEARISE_AT = (0, 16, 48, 128, 384)
 
 
@@ -101,7 +101,8 @@ class Pass(Update):
         guide, own = self.proposal, self.conditional
         if not isinstance(guide, Fitted) or guide.iteration not in _TRAJECTORY_CHECKS:
             return
-        poor = own.shape[1] > 1 and np.quantile(guide.quality, 0.25) < _POOR_FIT
+        limit = _POOR_FIT / 2 if self.target.density.is_black_box else _POOR_FIT
+        poor = own.shape[1] > 1 and np.quantile(guide.quality, 0.25) < limit
         if poor and self.may_be_helped and self.helper is None and self.target.has_gradient:
             conditional = Conditional(self.target, own.state, _TRAJECTORY_PARTICLES, None, own.rng)
             self.helper = Update(conditional, Trajectory(guide), self._layout)

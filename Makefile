@@ -1,0 +1,34 @@
+# Each target sets up what it needs in $(VENV), from any Python 3.11 or later.
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint docs wheel
+.PRECIOUS: $(VENV)/installed-%
+
+demo: $(VENV)/installed-demo
+	$(BIN)/python -m examples.verbagg
+
+test: $(VENV)/installed-test
+	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+lint: $(VENV)/installed-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/installed-docs
+	$(BIN)/mkdocs build --strict
+
+# Builds a wheel, and samples with it from outside the checkout.
+wheel: $(VENV)/installed-demo
+	$(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir dist .
+	place=$$(mktemp -d) && $(BIN)/python -m pip install --quiet --no-deps --target "$$place" dist/*.whl \
+		&& cd "$$place" && "$(abspath $(BIN))/python" "$(CURDIR)/.ci/smoke.py" && rm -r "$$place"
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/installed-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@

@@ -1,0 +1,63 @@
+"""Pins on the private API of PyMC and PyTensor. A failure here says what an upgrade changed."""
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.step_methods.compound import BlockedStep
+from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.ops import wrap_py
+from pytensor.graph.replace import vectorize_graph
+
+import pymc_miis as miis
+from pymc_miis import _compat
+from tests.helpers import sample
+
+
+def test_the_settings_of_pm_sample_can_be_read():
+    calls = []
+    with pm.Model():
+        pm.Normal("x")
+        watch = {"callback": lambda **_: calls.append(_compat.sampling_call())}
+        sample(miis.MIIS(), 3, tune=2, chains=1, cores=2, mp_ctx="fork", **watch)
+    assert calls[0] == _compat.SamplingCall(3, 2, 1, 1, 2, "fork", False)
+    assert _compat.sampling_call() is None
+
+
+def test_pymc_still_has_the_hooks_that_steps_override():
+    assert hasattr(BlockedStep, "set_rng") or hasattr(BlockedStep, "setup_chain")
+    assert BlockedStep._progressbar_config(2) == ([], {})
+    assert len(BlockedStep._make_progressbar_update_functions()) == 1
+
+
+def test_checks_stay_per_particle():
+    scale, scales = pt.dscalar(), pt.dvector()
+    (density,) = _compat.checks_to_switches([pm.logp(pm.Normal.dist(0, scale), 0.0)])
+    with np.errstate(invalid="ignore"):
+        (values,) = _compat.evaluate([vectorize_graph(density, {scale: scales})], {scales: [1, -1]})
+    assert np.isfinite(values).tolist() == [True, False]
+
+
+def test_indices_scans_and_wrapped_graphs_come_apart():
+    x = pt.dmatrix()
+    node = x[1:, 2].owner
+    assert _compat.numpy_index(node.op, [1, 2]) == (slice(1, None), 2)
+    path = pytensor.scan(lambda row, total: row + total, [x], [x[0]], return_updates=False)
+    parts = _compat.scan_parts(path.owner.inputs[0].owner)
+    assert (len(parts.sequences), list(parts.states[0][0]), len(parts.outputs)) == (1, [-1], 1)
+    inlined = _compat.inline(OpFromGraph([x], [2 * x])(x).owner)
+    assert _compat.evaluate(inlined, {x: np.ones((1, 1))}) == [2]
+
+
+def test_users_code_is_told_from_the_librarys():
+    x = pt.dscalar()
+    assert _compat.has_black_box([wrap_py([pt.dscalar], [pt.dscalar])(abs)(x)])
+    assert not _compat.has_black_box([pm.logp(pm.Gamma.dist(2, 1), x)])
+
+
+def test_setting_data_replaces_the_stored_array():
+    data = pytensor.shared(np.zeros(2))
+    before = _compat.stored_value(data)
+    assert _compat.stored_value(data) is before
+    data.set_value(np.ones(2))
+    assert _compat.stored_value(data) is not before

@@ -1,0 +1,49 @@
+"""The studies run in their quick modes, and small seeded versions of them hold."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from examples import benchmark, black_box, calibration, costs, ranks, study
+from examples.paper import table1, table3, table4, table5
+from tests.helpers import IS_PYMC_6, SEED
+
+
+@pytest.fixture(autouse=True)
+def _keep_warnings_and_logs(monkeypatch):
+    monkeypatch.setattr(study, "quieten", lambda: None)
+
+
+@pytest.mark.parametrize("table", [table1, table3, table4, table5], ids=lambda x: x.__name__[-6:])
+def test_the_papers_tables(table, capsys):
+    table.main(["--quick", "--jobs", "1"])
+    printed = capsys.readouterr().out
+    assert "MSE over that of" in printed and "Defaults" in printed
+
+
+def test_black_box_and_costs(capsys):
+    black_box.main(["--quick"])
+    costs.main(["--quick"])
+    printed = capsys.readouterr().out
+    assert "| emcee |" in printed and "Mixture labels: 200" in printed
+
+
+@pytest.mark.skipif(not IS_PYMC_6, reason="nutpie is installed with the newer PyMC")
+def test_benchmark(tmp_path, capsys):
+    benchmark.main(["--quick", "Dyestuff, sd near zero", "--plot", str(tmp_path / "plot.png")])
+    assert "| nutpie |" in capsys.readouterr().out and (tmp_path / "plot.png").exists()
+
+
+def test_calibration():
+    count = 40
+    results = calibration.replicate("skewed", count, SEED, draws=250, settings=[{}])
+    fewest = stats.binom(count, 0.95).ppf(1e-4) / count
+    assert calibration.coverage(results).min() >= fewest
+    # Errors that are too wide would cover too, so their size is checked as well.
+    assert 0.6 < np.sqrt(np.mean((results[..., 0] / results[..., 1]) ** 2)) < 1.4
+    assert calibration.relative_mse(results).max() < 0.5
+
+
+@pytest.mark.parametrize("name", ranks.MODELS)
+def test_ranks(name):
+    assert all(0 <= rank <= 19 for rank in ranks.ranks(name, SEED).values())
