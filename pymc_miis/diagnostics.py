@@ -114,7 +114,8 @@ def diagnose(idata: Any) -> pd.DataFrame:
     ValueError
         If the result has no MIIS stats.
     """
-    record, rows = Record(idata), []
+    record = Record(idata)
+    rows: list[dict[str, Any]] = []
     for block in record.blocks:
         header, rates, ess = block.header, block["moved"].mean(axis=(0, 1)), block["ess"]
         worst = np.argsort(rates, kind="stable")[:_N_WORST]

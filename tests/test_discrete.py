@@ -184,3 +184,14 @@ def test_a_hard_constraint_is_enumerated_or_refused():
         pm.Potential("total", pt.switch(pt.eq(z.sum(), 7), 0, -np.inf))
         with pytest.raises(ValueError, match="No single element"):
             sample(miis.MIISGibbs())
+
+
+def test_truncated_and_other_bounded_counts_are_enumerated():
+    with pm.Model():
+        pm.Truncated("cut", pm.Poisson.dist(3), lower=2, upper=6, shape=5)
+        pm.BetaBinomial("spread", n=7, alpha=1, beta=2, shape=5)
+        idata = sample(miis.MIISGibbs(), 50, tune=0)
+    mass = stats.poisson.pmf(np.arange(2, 7), 3)
+    found = miis.estimate(idata, method="rb").sel(stat="mean")
+    np.testing.assert_allclose(found["cut"], mass @ np.arange(2, 7) / mass.sum())
+    np.testing.assert_allclose(found["spread"], 7 / 3)

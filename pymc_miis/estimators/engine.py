@@ -102,7 +102,7 @@ class SharedControls:
             for kinds in (self._kinds, self._control_kinds)
         )
         used &= self._controls.any(axis=(1, 2))
-        if draws < max(_DRAWS_PER_COLUMN * (features.sum() + used.sum()), _FEWEST_DRAWS):
+        if draws < max(_DRAWS_PER_COLUMN * int(features.sum() + used.sum()), _FEWEST_DRAWS):
             return []
         return [_Subset(kind(self._features[features], self._controls[used]), used)]
 

@@ -121,9 +121,9 @@ class Regression:
             series[:, rows] += totals @ self._additions[:, rows]
             shared[:, self._used] += totals[:, self._n_features :] / self._scales / _FOLDS
             mine -= weights[:, 1:-1] / _FOLDS
-        series = series.reshape(n_quantities, -1, self._n_chains).swapaxes(1, 2)
-        series = series + draws.mean(axis=2, keepdims=True)
-        return Corrected(series, shared, mine, 1 + 1.5 * (self.size + width) / n_rows)
+        by_chain = series.reshape(n_quantities, -1, self._n_chains).swapaxes(1, 2)
+        by_chain = by_chain + draws.mean(axis=2, keepdims=True)
+        return Corrected(by_chain, shared, mine, 1 + 1.5 * (self.size + width) / n_rows)
 
     def _own_slopes(self, gram: NDArray, residual: NDArray) -> NDArray:
         """Solve for rho and e, after the shared regressors have been projected out."""

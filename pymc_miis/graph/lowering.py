@@ -86,7 +86,7 @@ class Lowering:
         self._nodes.update(zip(apply.outputs, results, strict=True))
 
     def _shapes(self, apply: Apply, ragged: bool) -> Sequence[Shape | None]:
-        declared = [getattr(output.type, "shape", (None,)) for output in apply.outputs]
+        declared: list[Any] = [getattr(output.type, "shape", (None,)) for output in apply.outputs]
         shapes = [None if None in shape else shape for shape in declared]
         if None not in shapes or ragged:
             return shapes

@@ -83,7 +83,6 @@ class MIISStep(BlockedStep):
             self._workers.check_chain_processes(call.start_method)
         self._n_threads = min(call.threads_per_chain or 1, os.cpu_count() or 1)
         self._invalid = InvalidParticles(call, [block.names for block in self._sampler.blocks])
-        self._chain = None
 
     @property
     def stats_dtypes(self) -> list[dict[str, Any]]:  # type: ignore[override]

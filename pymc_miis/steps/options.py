@@ -152,7 +152,7 @@ def checked_kernel(kernel: Any) -> Kernel | None:
 
 
 def checked_executor(executor: Any) -> Any:
-    if executor is not None and (isinstance(executor, type) or not hasattr(executor, "submit")):
+    if isinstance(executor, type) or not hasattr(executor, "submit"):
         raise ValueError(
             f"executor is {executor!r}. Pass an instance of concurrent.futures.Executor."
         )

@@ -81,7 +81,7 @@ def run(handle: NDArray, state: NDArray, points: NDArray) -> NDArray:
         for row in range(n_points):
             for n in range(stride):
                 padded[row, n] = points[row, min(n, count - 1)]
-    _call(function, (integers, doubles, state, scalars, vectors, padded, out, stride))
+    _call(function, (integers, doubles, state, scalars, vectors, padded, out, stride))  # type: ignore[call-arg]
     if stride == count:
         return out
     result = np.empty((n_results, count))
