@@ -10,7 +10,9 @@ from pymc_miis.estimators.errors import chain_statistics
 from pymc_miis.estimators.labelled import element_labels
 from pymc_miis.record import BlockRecord, Record
 
-_N_WORST, _LOW_MOVE_RATE, _HEAVY_TAIL, _SLOW_SHARE, _FUNNEL_CORRELATION = 3, 0.1, 0.9, 0.05, 0.7
+_N_WORST, _LOW_MOVE_RATE, _HEAVY_TAIL, _FUNNEL_CORRELATION = 3, 0.1, 0.9, 0.7
+# Plain ESS per draw. A funnel is named sooner, since a chain's rare stays in its neck are missed.
+_SLOW_SHARE, _FUNNEL_SHARE = 0.03, 0.1
 _LOCAL = ("random walk", "trajectory", "enumeration")  # uneven weights are normal for these
 
 
@@ -56,7 +58,7 @@ def _mixing_advice(record: Record, block: BlockRecord) -> str | None:
         series = _series(record, name)
         error, _, variance = chain_statistics(series)
         ess = np.nan_to_num(variance / error, nan=np.inf)
-        if ess.min() < _SLOW_SHARE * series[0].size:
+        if ess.min() < _FUNNEL_SHARE * series[0].size:
             label = element_labels(name, record.draws(name))[ess.argmin()]
             found = f"{label} mixes slowly (plain ESS {ess.min():.0f})."
             if partner := _funnel_partner(record, series[ess.argmin()]):
@@ -64,7 +66,8 @@ def _mixing_advice(record: Record, block: BlockRecord) -> str | None:
                     f"{found} It forms a funnel with {partner}. Give both to one MIISGibbs() with "
                     f"its default proposals, or switch {partner} between centred and non-centred."
                 )
-            return f"{found} Put the variables it is correlated with in its block, or use NUTS."
+            if ess.min() < _SLOW_SHARE * series[0].size:
+                return f"{found} Put the variables it is correlated with in its block, or use NUTS."
     return None
 
 

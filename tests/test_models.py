@@ -80,7 +80,7 @@ def test_a_large_dense_block_is_sampled_with_a_warning():
         pm.Normal("y", design @ pm.Normal("beta", shape=50), observed=values)
         with pytest.warns(UserWarning, match="NUTS suits"):
             step = miis.MIISGibbs()
-        idata = sample(step, 500)
+        idata = sample(step, 1000)
     exact = np.linalg.solve(design.T @ design + np.eye(50), design.T @ values)
     assert_means(idata, {"beta": exact})
 

@@ -14,7 +14,7 @@ from pymc_miis.graph.nodes import Constant
 def _limits(variable: Any) -> tuple[Any, Any]:
     op = variable.owner.op
     if isinstance(op, pm.Truncated.rv_type):
-        low, high = op.dist_params(variable.owner)[-2:]
+        low, high = variable.owner.inputs[-2:]
         return pt.ceil(low), pt.floor(high)
     if isinstance(op, pm.Bernoulli):
         return 0, 1

@@ -128,6 +128,7 @@ class _LoopWriter(Writer):
         count, self._integers, self._doubles, runs = (
             self._integer(str(HEADER_SIZE * number + entry)) for entry in range(HEADER_SIZE)
         )
+        self.lines += [f"%{x} = alloca <{width} x double>, align 64" for x in ("total", "lowest")]
         self.lines.append("br label %turn")
         if loop.fold:
             self._write_fold(runs)
@@ -158,28 +159,31 @@ class _LoopWriter(Writer):
         else:
             first = self.literal(nodes.IDENTITY[fold], self._width_of(pointer))
         self.lines += [
+            f"store {first}, ptr %total, align 64",
+            f"store {first.compare('olt', 0.0).choose(first, 0.0)}, ptr %lowest, align 64",
             "br label %row",
             "row:",
             "%row.now = phi i64 [%row.first, %turn], [%row.next, %row]",
         ]
-        total, lowest = (Vector(self, name, first.width) for name in ("%total", "%lowest"))
-        phis = len(self.lines)
-        self.lines += ["", ""]
+
+        def held(name: str) -> Vector:
+            return first.result(f"load {first.type}, ptr %{name}, align 64")
+
         value = self._body("%row.now")[self._loop.writes[0][0]].widen(first.width)
-        result = functions.call("add" if fold == LOG_DENSITY else fold, [total, value])
-        lower = value.compare("olt", lowest).choose(value, lowest)
-        self.lines[phis : phis + 2] = [
-            f"{now.name} = phi {now.type} [{first.name}, %turn], [{after.name}, %row]"
-            for now, after in ((total, result), (lowest, lower))
-        ]
+        total = functions.call("add" if fold == LOG_DENSITY else fold, [held("total"), value])
+        lowest = held("lowest")
+        lowest = value.compare("olt", lowest).choose(value, lowest)
         self.lines += [
+            f"store {total}, ptr %total, align 64",
+            f"store {lowest}, ptr %lowest, align 64",
             "%row.next = add i64 %row.now, 1",
             f"%within = icmp slt i64 %row.next, {end}",
             "br i1 %within, label %row, label %finish",
             "finish:",
         ]
+        result = held("total")
         if fold == LOG_DENSITY:
-            result = lower.compare("oeq", -math.inf).choose(-math.inf, result)
+            result = held("lowest").compare("oeq", -math.inf).choose(-math.inf, result)
         self._store(result, position)
 
     def _body(self, row: str) -> list[Vector]:

@@ -38,6 +38,9 @@ def compile_loops(loops: tuple[Loop, ...], width: int) -> tuple[int, Any]:
         module = llvm.parse_assembly(text)
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
         passes = llvm.create_new_module_pass_manager()
+        # This moves sums to registers, but LLVM would carry 12 lanes there one number at a time.
+        if width.bit_count() == 1:
+            passes.add_sroa_pass()
         passes.add_instruction_combine_pass()
         passes.run(
             module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(1))
