@@ -61,9 +61,12 @@ class Regression:
         self._used = np.flatnonzero(np.isfinite(scales))
         self._scales, self._n_controls = scales[self._used], len(scales)
         features, controls = features[features.any(axis=(1, 2))], controls[self._used, :, 1:]
-        self.size, count = len(features) + len(controls), len(features)
-        self._regressors = _by_draw(np.concatenate([features[..., :-1], controls]))
+        # Centring is no substitute for each chain's intercept: it would bias all folds alike, by
+        # an amount that the error bar cannot see.
+        intercepts = np.repeat(np.eye(self._n_chains)[..., None], self._n_draws - 1, axis=2)
+        self._regressors = _by_draw(np.concatenate([features[..., :-1], controls, intercepts]))
         self._additions = _by_draw(np.concatenate([np.diff(features), -controls]))
+        self.size, count = len(self._additions), len(features)
         later = _by_draw(features[..., 1:])
         edges = np.linspace(0, self._n_draws - 1, _FOLDS + 1).astype(int) * self._n_chains
         self._folds = [slice(*pair) for pair in itertools.pairwise(edges)]
@@ -80,8 +83,8 @@ class Regression:
             radius = np.abs(np.linalg.eigvals(transition)).max(initial=0.0)
             transition = transition * min(1.0, self._slowest / max(radius, 1e-300))
             gamma = np.linalg.inv(np.eye(count) - transition)
-            total = np.eye(self.size)
-            total[:count] = np.hstack([gamma, gamma @ response])
+            total = np.eye(len(gram), self.size)
+            total[:count] = np.hstack([gamma, gamma @ response[:, : len(controls)]])
             self._inverse_roots.append(root)
             self._totals.append(root @ total)
         self._n_features = count
