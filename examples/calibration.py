@@ -32,19 +32,19 @@ def replicate(
     step = target.make_step(model=target.model)
     for run in study.replicate_runs(step, target.model, draws, count, seed, chains=2):
         for selection in settings:
+            part = run.isel(**selection)
             for method in METHODS:
-                found = miis.estimate(
-                    run.isel(**selection),
-                    target.functions or None,
-                    var_names=variables,
-                    method=method,
-                )
-                parts = [
+                if selection and method == "rb":  # no table shows it
+                    results.append(np.full_like(results[-1], np.nan))
+                    continue
+                functions = target.functions or None
+                found = miis.estimate(part, functions, var_names=variables, method=method)
+                errors = [
                     (found[key].values.reshape(-1, 3)[:, :2] - np.outer(exact, [1, 0]))
                     for key, exact in target.means.items()
                 ]
                 # A vector counts with its first few elements, so as not to outweigh the rest.
-                results.append(np.concatenate([part[:_MOST_ELEMENTS] for part in parts]))
+                results.append(np.concatenate([x[:_MOST_ELEMENTS] for x in errors]))
     return np.reshape(results, (count, len(settings), len(METHODS), -1, 2))
 
 
@@ -66,16 +66,18 @@ def main(arguments: list[str] | None = None) -> None:
     study.quieten()
     size, draws = (2, 100) if options.quick else (_PER_JOB, 1000)
     seeds = range(1 if options.quick else -(-options.replicates // size))
-    covered, losses = [], []
+    covered, losses, parts = [], [], []
     for name in options.targets:
         jobs = [(name, size, seed, draws) for seed in seeds]
         results = np.concatenate(study.run_jobs(replicate, jobs, options.jobs))
         shares = 100 * coverage(results)[0]
         covered.append([name, *(f"{x.mean():.1f} ({x.min():.1f}-{x.max():.1f})" for x in shares)])
         losses.append([name, *map(study.number, relative_mse(results).max(axis=1))])
-        study.progress(" | ".join(covered[-1] + losses[-1][1:]))
+        parts.append([name, *(f"{100 * x.mean():.1f}" for x in coverage(results)[1:, -1])])
+        study.progress(" | ".join(covered[-1] + parts[-1][1:] + losses[-1][1:]))
     title = f"Coverage (%) in {len(results)} runs: the mean over quantities, and their range"
     study.print_table(title, ["Target", *METHODS], covered)
+    study.print_table("Coverage (%) of cv in parts of them", ["Target", *list(SETTINGS)[1:]], parts)
     study.print_table(
         "MSE over the plain mean's, for the worst quantity", ["Target", *SETTINGS], losses
     )

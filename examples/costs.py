@@ -66,7 +66,7 @@ def _seconds(function: Callable[[], Any]) -> tuple[Any, float]:
 def _per_sweep(step: Any, model: pm.Model, draws: int, cores: int = 1) -> tuple[Any, float]:
     ticks: list[float] = []
     options = {
-        "tune": 20,
+        "tune": min(64, draws),
         "cores": cores,
         "callback": lambda **_: ticks.append(time.perf_counter()),
     }
@@ -104,8 +104,10 @@ def growth(factors: tuple[int, ...] = (1, 10, 100), draws: int = 100) -> None:
 def threads() -> None:
     model = models.verbagg(copies=10)
     step = miis.MIISGibbs(model=model)
-    one, two = (_per_sweep(step, model, 100, cores)[1] for cores in (1, 2))
-    print(f"\nTen times VerbAgg sweeps {one / two:.2f} times as fast on two threads as on one.")
+    times = np.array([[_per_sweep(step, model, 100, n)[1] for n in (1, 2)] for _ in range(9)])
+    low, middle, high = np.quantile(times[:, 0] / times[:, 1], [0, 0.5, 1])
+    print(f"\nTwo threads sweep ten times VerbAgg {middle:.2f} times as fast as one.")
+    print(f"That is the median of nine pairs of runs, which gave {low:.2f} to {high:.2f}.")
 
 
 def density() -> None:
@@ -125,7 +127,7 @@ def density() -> None:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    parts = {part.__name__: part for part in (density, threads, growth, start_up)}
+    parts = {part.__name__: part for part in (start_up, density, threads, growth)}
     parser = study.parser(__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=f"any of {list(parts)}")
     options = parser.parse_args(arguments)

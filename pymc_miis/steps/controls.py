@@ -11,6 +11,7 @@ from collections.abc import Sequence
 import numba
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from pymc_miis.graph.density import Target
 from pymc_miis.graph.model import ModelGraph
@@ -156,13 +157,28 @@ class Scores:
                 is_linear = np.arange(fit.shape[1]) < size
                 parts = [fit * is_linear, fit * ~is_linear]
             slopes += [np.where(np.isfinite(x), x, 0.0).reshape(-1) for x in parts]
-        self._map, self._by_state = np.column_stack(slopes), states is not None
+        matrix = sparse.csr_array(np.array(slopes))
+        self._map = matrix.indptr, matrix.indices.astype(np.uint32), matrix.data
+        self._by_state = states is not None
 
     def __call__(self, points: NDArray, weights: NDArray, pick: NDArray) -> NDArray:
         """Return two rows: the scores at the picked particles, and their controls."""
         if self._by_state:
-            return _indicators(weights, pick) @ self._map
-        return _statistics(points, weights, pick, self._centre, self._pairs) @ self._map
+            return _mapped(_indicators(weights, pick), *self._map)
+        return _mapped(_statistics(points, weights, pick, self._centre, self._pairs), *self._map)
+
+
+@numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+def _mapped(rows: NDArray, edges: NDArray, columns: NDArray, entries: NDArray) -> NDArray:
+    """Apply a sparse matrix to two rows. SciPy's own call costs more than a small product."""
+    result = np.empty((2, len(edges) - 1))
+    for score in range(len(edges) - 1):
+        first = second = 0.0
+        for place in range(np.uint64(edges[score]), np.uint64(edges[score + 1])):
+            first += entries[place] * rows[0, columns[place]]
+            second += entries[place] * rows[1, columns[place]]
+        result[0, score], result[1, score] = first, second
+    return result
 
 
 @numba.njit(cache=True, nogil=True)

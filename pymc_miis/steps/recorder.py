@@ -68,6 +68,9 @@ class _BlockWriter:
         self._group = np.concatenate([[], *(np.maximum(owners[x], 0) for x in names)]).astype(int)
         self._outputs = Values(graph, [graph.outputs[name] for name in names], elements).evaluator
         self._context = Values(graph, [graph.outputs[name] for name in context])
+        self.is_thread_safe = (
+            self._outputs.is_thread_safe and self._context.evaluator.is_thread_safe
+        )
         self.header = record.BlockHeader(
             plan.names,
             plan.kind,
@@ -190,6 +193,10 @@ class Recorder:
     @property
     def bytes_per_draw(self) -> int:
         return sum(np.asarray(value).nbytes for value in self._blank.values())
+
+    def is_thread_safe(self, number: int) -> bool:
+        """Say whether a block may be recorded while the next one is updated."""
+        return self._blocks[number].is_thread_safe
 
     def begin(self, warm_up: bool) -> dict[str, Any]:
         stats = dict(self._blank)

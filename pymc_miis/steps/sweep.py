@@ -1,8 +1,6 @@
 """One chain: the order of its updates, and all the state that warm-up changes."""
 
 import itertools
-import os
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -21,6 +19,7 @@ from pymc_miis.steps.faults import LockWatch
 from pymc_miis.steps.options import Options
 from pymc_miis.steps.plan import BlockPlan
 from pymc_miis.steps.recorder import Recorder
+from pymc_miis.steps.threads import Threads
 from pymc_miis.steps.updates import CarriedMove, Pass
 
 _JITTER, _SETTLED = 0.1, 20
@@ -70,7 +69,7 @@ class Chain:
     """A chain starts untuned, and its tuning stops for good at its first kept draw."""
 
     def __init__(self, sampler: Sampler, rng: np.random.Generator, n_threads: int) -> None:
-        self._sampler, self._rng, self._n_threads = sampler, rng, n_threads
+        self._sampler, self._rng, self._threads = sampler, rng, Threads(n_threads)
         self.state = sampler.graph.start.copy()
         options = sampler.options
         self._blocks: list[list[Pass]] = []
@@ -99,10 +98,6 @@ class Chain:
         self._watches = [LockWatch(sampler.graph, block) for block in sampler.blocks]
         self._history = _History(self.state.size)
         self._iteration, self._frozen = 0, False
-        self._pool: tuple[int, ThreadPoolExecutor] | None = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_pool": None}
 
     @np.errstate(all="ignore")  # far particles overflow, and then simply have no weight
     def sweep(self, warm_up: bool) -> dict[str, Any]:
@@ -122,16 +117,23 @@ class Chain:
         features = np.zeros(layout.n_features)
         for move in self._carried.values():
             move.advance(tuning, controls)
+        recording = []
         for number, colours in enumerate(self._colours):
             outcomes = [x for passes in colours for x in self._run(passes, tuning, controls)]
             self._watches[number].watch(outcomes)
-            sampler.recorder.add_block(stats, number, outcomes, self.state, warm_up)
+            record = (sampler.recorder.add_block, stats, number, outcomes)
+            if self._is_threaded(colours[0]) and sampler.recorder.is_thread_safe(number):
+                recording.append(self._threads.submit(*record, self.state.copy(), warm_up))
+            else:
+                sampler.recorder.add_block(stats, number, outcomes, self.state, warm_up)
             for one in self._blocks[number]:
                 if tuning:
                     one.consider_helper()
                 elif controls is not None and one.score_rows is not None:
                     features[layout.scores_of(number)] += one.score_rows[0]
                     controls[layout.scores_of(number)] += one.score_rows[1]
+        for future in recording:
+            future.result()
         if controls is None:
             self._history.add(self.state, self._iteration)
             if tuning and self._iteration in _CARRY_CHECKS:
@@ -142,14 +144,15 @@ class Chain:
             sampler.recorder.finish(stats, features, controls, self.state)
         return stats
 
+    def _is_threaded(self, passes: list[Pass]) -> bool:
+        shared = self._threads.count > 1 and len(passes) > 1
+        return shared and all(x.target.is_thread_safe and x.helper is None for x in passes)
+
     def _run(self, passes: list[Pass], tuning: bool, controls: NDArray | None) -> list[Outcome]:
         """Run passes whose groups are all independent, on threads if that is safe."""
-        threaded = self._n_threads > 1 and len(passes) > 1
-        if not threaded or not all(x.target.is_thread_safe and x.helper is None for x in passes):
-            return [one.advance(tuning, controls) for one in passes]
-        if self._pool is None or self._pool[0] != os.getpid():
-            self._pool = (os.getpid(), ThreadPoolExecutor(self._n_threads))
-        return list(self._pool[1].map(lambda one: one.advance(tuning, controls), passes))
+        if self._is_threaded(passes):
+            return self._threads.map(lambda one: one.advance(tuning, controls), passes)
+        return [one.advance(tuning, controls) for one in passes]
 
     def _begin(self, tuning: bool) -> None:
         graph, state = self._sampler.graph, self.state
