@@ -56,7 +56,7 @@ def _funnel_partner(record: Record, scale: np.ndarray) -> str | None:
 def _mixing_advice(record: Record, block: BlockRecord) -> str | None:
     for name in (x for x in block.header.variables if x in record.posterior):
         series = _series(record, name)
-        error, _, variance = chain_statistics(series)
+        error, _, variance, _ = chain_statistics(series)
         ess = np.nan_to_num(variance / error, nan=np.inf)
         if ess.min() < _FUNNEL_SHARE * series[0].size:
             label = element_labels(name, record.draws(name))[ess.argmin()]

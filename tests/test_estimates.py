@@ -63,6 +63,12 @@ def test_variances_covariances_and_tails_gain_too(pair, coefficients):
     assert abs(miis.summary(pair).loc["x1", "sd"] - 1) < 0.01
 
 
+@pytest.mark.parametrize("part", [{}, {"chain": [0], "draw": slice(1000)}])
+def test_the_mean_of_a_linear_gaussian_sweep_is_exact(pair, part):
+    mean, error, _ = miis.estimate(pair.isel(**part))["x1"].values
+    assert abs(mean) < 1e-9 and error < 1e-9
+
+
 def test_each_block_has_its_own_rao_blackwell_estimate(pair):
     product = {"product": lambda p: p["x1"] * p["x2"]}
     each = [miis.estimate(pair, product, method="rb", block=n)["product"][0] for n in (0, 1)]
@@ -158,6 +164,13 @@ def test_errors_of_an_autoregression(memory):
     noise = np.random.default_rng(0).normal(size=(300, 4, 1000))
     found = errors.variance_of_mean(signal.lfilter([1], [1, -memory], noise))
     assert found.mean() * 4000 * (1 - memory) ** 2 == pytest.approx(1.07, abs=0.1)
+
+
+def test_errors_allow_for_skewness():
+    draws = np.random.default_rng(0).binomial(1, 0.004, (4000, 2, 1000)).astype(float)
+    misses = np.abs(draws.mean(axis=(1, 2)) - 0.004) / 1.96
+    assert np.mean(misses < np.sqrt(draws.var(axis=(1, 2)) / 2000)) < 0.92
+    assert 0.93 < np.mean(misses < np.sqrt(errors.variance_of_mean(draws))) < 0.98
 
 
 @pytest.mark.parametrize(

@@ -122,9 +122,10 @@ def test_threads_do_not_change_the_draws(monkeypatch):
     with targets.strong_hierarchy().model:
         step = miis.MIISGibbs()
         one, two = (sample(step, 30, tune=30, chains=1, cores=cores) for cores in (1, 2))
-    assert step._chain._pool is not None
+    assert step._chain._threads._pool is not None
     np.testing.assert_array_equal(draws_of(one, "theta"), draws_of(two, "theta"))
-    np.testing.assert_array_equal(stat(one, "control"), stat(two, "control"))
+    for name in ("control", "block0_value", "block1_context"):
+        np.testing.assert_array_equal(stat(one, name), stat(two, name))
 
 
 def test_importing_changes_nothing_in_pymc():

@@ -163,7 +163,7 @@ class Estimator:
 
     def _slice(self, flat: NDArray, means: list[BlockMean], columns: slice, many: bool) -> Estimate:
         draws = _time_last(flat, columns)
-        plain, r_hat, variance = chain_statistics(draws)
+        plain, r_hat, variance, _ = chain_statistics(draws)
         own = np.empty((len(draws), len(means), *draws.shape[1:]))
         total, count = np.zeros_like(draws) if self._method == "rb" else 0.0, np.zeros(len(draws))
         for index, mean in enumerate(means):

@@ -9,17 +9,18 @@ _LONGEST_SERIES, _COARSE_BATCHES = 4096, 96
 
 @numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
 def _geyer(series: NDArray, batch: int) -> NDArray:
-    """Return rows of (variance of the mean, split R-hat, variance), from means of batches.
+    """Return the results of `chain_statistics`, from means of batches.
 
     This is Geyer's initial monotone sequence on split chains. Autocorrelations are taken around
     the overall mean, so chains or halves that disagree lengthen the sum.
     """
     n_quantities, n_chains, n_draws = series.shape
     length, parts = n_draws // batch // 2, 2 * n_chains
-    result = np.full((3, n_quantities), np.nan)
+    result = np.full((4, n_quantities), np.nan)
+    result[3] = 0.0
     centred, means = np.empty((parts, length)), np.empty(parts)
     for quantity in range(n_quantities if length >= 2 else 0):
-        origin, within = series[quantity, 0, 0], 0.0
+        origin, within, cubes = series[quantity, 0, 0], 0.0, 0.0
         for part in range(parts):
             start = n_draws - (2 - part % 2) * length * batch
             line, values, mean = centred[part], series[quantity, part // 2, start:], 0.0
@@ -36,7 +37,10 @@ def _geyer(series: NDArray, batch: int) -> NDArray:
             for t in range(length):
                 line[t] -= mean
                 within += line[t] * line[t]
+                cubes += line[t] * line[t] * line[t]
             means[part] = mean
+        if 1e-200 < within < 1e200:
+            result[3, quantity] = (cubes / within) ** 2 / within
         between = means.var() * parts / (parts - 1)
         variance = within / (parts * length) + between
         within /= parts * (length - 1)
@@ -63,7 +67,10 @@ def _geyer(series: NDArray, batch: int) -> NDArray:
 
 
 def chain_statistics(series: NDArray) -> NDArray:
-    """Return the variance of the mean, split R-hat and the variance of each series."""
+    """Return the variance of the mean, split R-hat, the variance, and the mean's squared skewness.
+
+    The last runs from 0 for a normal series to 1 for a series that a single event decides.
+    """
     series = np.ascontiguousarray(series)
     batch = -(-series.shape[2] // _LONGEST_SERIES)
     result = _geyer(series, batch)
@@ -78,7 +85,11 @@ def chain_statistics(series: NDArray) -> NDArray:
     # stops too soon. Long batches bring it out.
     coarse = min(series.shape[1] * series.shape[2] // _COARSE_BATCHES, series.shape[2] // 8)
     if coarse > batch:
-        result[0] = np.fmax(result[0], 0.9 * _geyer(series, coarse)[0])
+        batched = _geyer(series, coarse)
+        result[0], result[3] = np.fmax(result[0], 0.9 * batched[0]), batched[3]
+    # A skewed series that runs low also looks steadier than it is. This is about twice Edgeworth's
+    # correction of a 95% interval, because a sample understates its skewness too.
+    result[0] *= (1 + 2 * result[3]) ** 2
     return result
 
 
