@@ -1,6 +1,8 @@
-"""Where time and memory go: growth with size, threads, the density, estimation and compiling."""
+"""Where time and memory go: compiling, the density, threads, growth with size, and settings."""
 
+import cProfile
 import os
+import pstats
 import subprocess
 import sys
 import tempfile
@@ -11,9 +13,10 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from scipy.stats import gmean
 
 import pymc_miis as miis
-from examples import models, study
+from examples import hierarchies, models, study
 
 # Each is timed in a new process, from the built model to the first draws.
 _FIRST_DRAW = {
@@ -126,8 +129,53 @@ def density() -> None:
         study.sample(miis.MIISGibbs(proposal={"taste": Stopwatch()}), model, 1, 1, tune=0)
 
 
+def shares() -> None:
+    """Profile one chain. Compiled code counts with the Python function that calls it."""
+    parts = {
+        "Densities": ["program.py"],
+        "Drawing and placing particles": ["schemes.py", "fitted.py", "transport.py"],
+        "Fits that follow the other blocks": ["fits.py", "quadratic.py", "carried.py"],
+        "Weighing and picking": ["kernel.py"],
+        "Controls and stats": ["controls.py", "recorder.py"],
+    }
+    columns = []
+    for model in (models.verbagg(), hierarchies.dyestuff()):
+        step, profile = miis.MIISGibbs(model=model), cProfile.Profile()
+        study.sample(step, model, 2000, 1, random_seed=1)
+        profile.runcall(study.sample, step, model, 1000, 2, random_seed=1)
+        times = [(os.path.basename(x[0]), y[2]) for x, y in pstats.Stats(profile).stats.items()]
+        own = [sum(time for file, time in times if file in files) for files in parts.values()]
+        own = 100 * np.array(own) / sum(time for _, time in times)
+        columns.append([f"{x:.0f}%" for x in (*own, 100 - own.sum())])
+    rows = list(zip([*parts, "PyMC's trace, NumPy calls and the rest"], *columns, strict=True))
+    study.print_table("Share of the time", ["Part", "VerbAgg", "Dyestuff"], rows)
+
+
+def settings() -> None:
+    """Compare particle counts and schemes, by our own error bars on four chains."""
+    options = {"Defaults": {}} | {f"N = {n}": {"n_particles": n} for n in (4, 8, 16, 32, 64)}
+    options |= {scheme: {"scheme": scheme} for scheme in ("independent", "antithetic")}
+    cases = {
+        "VerbAgg": (models.verbagg(), ["beta", "sigma"]),
+        "Grouse ticks": (hierarchies.grouse(), ["beta", "tau"]),
+        "Chi sites": (models.chi_sites(), ["rates"]),
+    }
+    rows = []
+    for title, (model, names) in cases.items():
+        speeds = []
+        for keywords in options.values():
+            step = miis.MIISGibbs(model=model, **keywords)
+            idata = study.sample(step, model, 1000, 4, random_seed=1)
+            seconds = idata["posterior"].attrs["sampling_time"]
+            speeds.append(gmean(miis.summary(idata, names)["ess_mean"]) / seconds)
+        rows.append([title, *(study.number(x / speeds[0]) for x in speeds[1:])])
+    title = "Effective draws per second, over those of the defaults"
+    study.print_table(title, ["Model", *list(options)[1:]], rows)
+
+
 def main(arguments: list[str] | None = None) -> None:
-    parts = {part.__name__: part for part in (start_up, density, threads, growth)}
+    # A child process starts with its parent's peak memory, so start_up comes first.
+    parts = {part.__name__: part for part in (start_up, density, threads, growth, shares, settings)}
     parser = study.parser(__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=f"any of {list(parts)}")
     options = parser.parse_args(arguments)

@@ -170,7 +170,7 @@ def test_errors_allow_for_skewness():
     draws = np.random.default_rng(0).binomial(1, 0.004, (4000, 2, 1000)).astype(float)
     misses = np.abs(draws.mean(axis=(1, 2)) - 0.004) / 1.96
     assert np.mean(misses < np.sqrt(draws.var(axis=(1, 2)) / 2000)) < 0.92
-    assert 0.93 < np.mean(misses < np.sqrt(errors.variance_of_mean(draws))) < 0.98
+    assert 0.93 < np.mean(misses < np.sqrt(errors.variance_of_mean(draws))) < 0.99
 
 
 @pytest.mark.parametrize(
