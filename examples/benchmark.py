@@ -74,13 +74,15 @@ def run_nutpie(model: pm.Model, names: list[str], draws: int, chains: int) -> Sp
     return Speed(*[_ess(idata, names) / seconds] * 2, compiling)
 
 
-def run_pymc(model: pm.Model, names: list[str], make: Callable[[], Any], draws: int) -> Speed:
+def run_pymc(
+    model: pm.Model, names: list[str], make: Callable[[], Any], draws: int, chains: int
+) -> Speed:
+    # Not study.sample, whose shortcut for short runs would leave PyMC's own steps uncompiled.
+    options = {"cores": 1, "progressbar": False, "compute_convergence_checks": False}
     with model:
-        step, compiling = _timed(make)
-        compiling += _timed(lambda: study.sample(step, model, 5, 1, tune=5))[1]
-        step = make()
-        idata, seconds = _timed(lambda: study.sample(step, model, draws, 2, random_seed=1))
-    return Speed(*[_ess(idata, names) / seconds] * 2, compiling)
+        compiling = _timed(lambda: pm.sample(2, tune=2, chains=1, step=make(), **options))[1]
+        idata = pm.sample(draws, chains=chains, step=make(), random_seed=1, **options)
+    return Speed(*[_ess(idata, names) / idata["posterior"].attrs["sampling_time"]] * 2, compiling)
 
 
 def chi_with_emcee(log_density: Callable[[NDArray], float], steps: int) -> NDArray:
@@ -124,7 +126,7 @@ CASES = {
         _mixture,
         ["mean"],
         [lambda: _mixture(True)],
-        {"PyMC's default steps": lambda n: run_pymc(_mixture(), ["mean"], lambda: None, n // 4)},
+        {"PyMC's default steps": lambda n: run_pymc(_mixture(), ["mean"], lambda: None, n, 1)},
         runs=16,
     ),
     "Chi sites": Case(
@@ -134,27 +136,27 @@ CASES = {
         {
             "emcee": run_emcee,
             "DEMetropolisZ": lambda n: run_pymc(
-                models.chi_sites(), ["rates"], pm.DEMetropolisZ, 10 * n
+                models.chi_sites(), ["rates"], pm.DEMetropolisZ, 10 * n, 4
             ),
         },
     ),
 }
 
 
-def plot(points: list[tuple[str, NDArray, NDArray]], path: Path) -> None:
+def plot(points: list[tuple[str, float, float, float]], path: Path) -> None:
+    """Plot each comparison's ratios for the means, the worst mean, and the plain draws."""
     figure, axes = pyplot.subplots(figsize=(7.5, 1.2 + 0.35 * len(points)), layout="constrained")
-    for row, (_, means, draws) in enumerate(points):
-        for values, colour, shift, label in (
-            (means, "C2", -0.12, "means"),
-            (draws, "C0", 0.12, "draws"),
-        ):
-            axes.plot(values, np.full(len(values), row + shift), "|", color=colour)
-            axes.plot(gmean(values), row + shift, "o", color=colour, label=None if row else label)
+    _, means, worst, draws = zip(*points, strict=True)
+    rows = np.arange(len(points))
+    axes.hlines(rows, worst, means, color="C2")
+    axes.plot(means, rows, "o", color="C2", label="means")
+    axes.plot(worst, rows, "|", color="C2", markersize=9, label="worst mean")
+    axes.plot(draws, rows, "o", color="C0", label="plain draws")
     axes.axvline(1, color="k", linewidth=0.8)
     axes.set_yticks(range(len(points)), [label for label, *_ in points])
     axes.set(xscale="log", xlabel="our effective draws per CPU second, over the peer's")
     axes.invert_yaxis()
-    figure.legend(loc="outside upper center", ncols=2, frameon=False)
+    figure.legend(loc="outside upper center", ncols=3, frameon=False)
     figure.savefig(path, dpi=110)
 
 
@@ -179,7 +181,7 @@ def main(arguments: list[str] | None = None) -> None:
             figures = [gmean(ours.means), gmean(peer.means), gmean(means), means.min()]
             figures += [gmean(ours.draws), gmean(plain), ours.compiling, peer.compiling]
             rows.append([title, name, *map(study.number, figures)])
-            points.append((f"{title} / {name}", means, plain))
+            points.append((f"{title} / {name}", gmean(means), means.min(), gmean(plain)))
             study.progress(" | ".join(rows[-1]))
     header = ["Model", "Peer", "Ours", "Peer's", "Ratio", "Worst ratio", "Our plain draws"]
     header += ["Their ratio", "Our set-up (s)", "Peer's (s)"]

@@ -7,11 +7,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import pymc_miis as miis
 from examples import targets
 from pymc_miis.estimators import quantities
+from pymc_miis.proposals.warp import Warp
 from pymc_miis.steps import carried
 from tests.helpers import assert_means, correlated_pair, draws_of, group_sizes, sample, stat
 
@@ -106,6 +107,28 @@ def independent_groups():
 
 MIXING = {"product": lambda p: p["x"][..., 0] * p["x"][..., 1], "top": lambda p: p["x"] ** 2}
 MIXED = {"product": 2.0, "top": [2.0, 5.0, 2.0]}
+
+
+def _check_a_warped_fit(n_particles):
+    with pm.Model():
+        pm.Gamma("x", [0.7, 2.0, 50.0], 1)
+        step = miis.MIIS(n_particles=n_particles)
+        idata = sample(step, 1500)
+    assert step._chain._blocks[0][0].proposal._warp is not None
+    assert not stat(idata, "invalid").any()
+    exact = {"x": [0.7, 2, 50], "log": special.digamma([0.7, 2, 50])}
+    assert_means(idata, exact, {"log": lambda p: np.log(p["x"])})
+
+
+@pytest.mark.parametrize("n_particles", [4, 16])
+def test_skewed_coordinates_are_warped(n_particles):
+    _check_a_warped_fit(n_particles)
+
+
+def test_a_warp_without_its_jacobian_is_caught(monkeypatch):
+    monkeypatch.setattr(Warp, "log_slope", lambda self, x: 0.0)
+    with pytest.raises(AssertionError, match="errors from"):
+        _check_a_warped_fit(16)
 
 
 def test_a_function_may_mix_groups(independent_groups):

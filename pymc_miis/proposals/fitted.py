@@ -6,14 +6,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_miis.kernel import Cloud, Outcome
-from pymc_miis.proposals import schemes, transport
+from pymc_miis.proposals import quadratic, schemes, transport
 from pymc_miis.proposals.base import Conditional, Proposal
 from pymc_miis.proposals.fits import FollowingFit, MomentFit, ends_window
 from pymc_miis.proposals.locate import locate
+from pymc_miis.proposals.warp import Warp, fit_warp
 
 LARGEST_FITTED_GROUP = 40
 _LARGEST_LOCATED_BLACK_BOX = 12
 _FIRST_MOMENT_WINDOW, _FIRST_JUDGEMENT = 12, 24
+_WARP_FROM, _WARP_AT, _WARPED_QUALITY = 32, 128, 0.75
+_LARGEST_WARPED_GROUP, _MOST_KEPT = 12, 10_000  # the latter in numbers kept from each update
 # Below each `quality` of its fit, local moves take this share of a group's updates.
 _LOCAL_SHARES = {0.75: 0.25, 0.5: 0.5, 0.15: 0.9}
 
@@ -69,6 +72,8 @@ class Fitted(Proposal):
         self.iteration, self._radii = 0, np.zeros(transport.N_BINS)
         self._tries, self._successes, self._local_tries = np.zeros((3, n_groups))
         self._previous = centre
+        self._warp: Warp | None = None
+        self._seen: list[tuple[NDArray, NDArray]] = []
 
     def _set_local_share(self, share: NDArray) -> None:
         self._local_share = share if self._local and share.any() else None
@@ -82,7 +87,9 @@ class Fitted(Proposal):
         rng, count = conditional.rng, conditional.n_particles
         scheme = conditional.scheme or "stratified"
         self._around = centre, root = self.fit.current(conditional)
-        own = transport.to_normal(retained, centre, root, self._scale, self._tail)
+        warp = self._warp
+        own = retained if warp is None else warp.forward(retained[..., None])[..., 0]
+        own = transport.to_normal(own, centre, root, self._scale, self._tail)
         self._steps_taken = None
         if self._local_share is None:
             normal = schemes.half_normals(scheme, own, count, rng)
@@ -99,7 +106,13 @@ class Fitted(Proposal):
         points, correction = transport.from_normal(
             normal, count, centre, root, self._scale, self._tail
         )
+        points = points if warp is None else warp.backward(points)
         points[:, :, 0] = retained  # exactly, so that rounding never moves a chain that stays
+        if warp is not None:
+            # The part of the fit beyond the warp's range is proposed too, but has no weight.
+            exists = np.isfinite(points).all(axis=1)
+            points = np.where(exists[:, None], points, np.nan)
+            correction = np.where(exists, correction - warp.log_slope(points), -np.inf)
         return Cloud(points, correction, conditional.first_slot)
 
     def learn(self, outcome: Outcome, conditional: Conditional) -> None:
@@ -116,7 +129,8 @@ class Fitted(Proposal):
             self._step = np.clip(self._step * np.exp(change), 1e-8, 0.9)
         # The radii of a few thousand groups say enough about two numbers.
         if isinstance(self.fit, MomentFit) or self.iteration % (1 + len(points) // 64) == 0:
-            whitened = transport.whiten(points, *self._around)
+            warped = points if self._warp is None else self._warp.forward(points)
+            whitened = transport.whiten(warped, *self._around)
             squares = (whitened**2).sum(axis=1)
             self._radii += transport.radius_histogram(squares, weights, points.shape[1])
         if isinstance(self.fit, MomentFit):
@@ -124,10 +138,28 @@ class Fitted(Proposal):
             information = (outcome.weight_ess - 1) / 2 * steps**2 + 0.05 + 0.5 * moved_between
             self.fit.observe(whitened, weights, information)
             self._previous = outcome.value
+            small = points.shape[1] <= _LARGEST_WARPED_GROUP and points.size <= _MOST_KEPT
+            if self._follows and small and _WARP_FROM < self.iteration <= _WARP_AT:
+                self._seen.append((points, weights))
         else:
             self.fit.observe_mean((points @ weights[..., None])[..., 0])
         if ends_window(self.iteration):
             self._refit(conditional)
+        if self.iteration == _WARP_AT and self._seen:
+            self._try_warp()
+
+    def _try_warp(self) -> None:
+        """Fit anew on a warped scale, if the fit is good enough for its particles to judge by."""
+        points, weights = (np.concatenate(x, axis=-1) for x in zip(*self._seen, strict=True))
+        self._seen = []
+        self._warp = fit_warp(points, weights) if self.quality.min() > _WARPED_QUALITY else None
+        if self._warp is not None:
+            warped, shares = self._warp.forward(points), weights[:, None] / (_WARP_AT - _WARP_FROM)
+            centre = (warped * shares).sum(axis=2)
+            offsets = (warped - centre[..., None]) * np.sqrt(shares)
+            axes = np.linalg.qr(offsets.swapaxes(1, 2), mode="r").swapaxes(1, 2)
+            self.fit, self._tail = MomentFit(centre, quadratic.root_of(axes)), 0.2 / len(axes[0])
+            self._radii[:] = 0.0
 
     def finish_tuning(self, conditional: Conditional) -> None:
         # A short last window would replace a good fit with a noisy one.
