@@ -15,7 +15,7 @@ from pymc_miis.proposals.warp import Warp, fit_warp
 LARGEST_FITTED_GROUP = 40
 _LARGEST_LOCATED_BLACK_BOX = 12
 _FIRST_MOMENT_WINDOW, _FIRST_JUDGEMENT = 12, 24
-_WARP_FROM, _WARP_AT, _WARPED_QUALITY = 32, 128, 0.75
+_WARP_FROM, _WARP_AT, _WARPED_QUALITY, _WARPED_TAIL = 32, 128, 0.75, 0.7
 _LARGEST_WARPED_GROUP, _MOST_KEPT = 12, 10_000  # the latter in numbers kept from each update
 # Below each `quality` of its fit, local moves take this share of a group's updates.
 _LOCAL_SHARES = {0.75: 0.25, 0.5: 0.5, 0.15: 0.9}
@@ -158,7 +158,8 @@ class Fitted(Proposal):
             centre = (warped * shares).sum(axis=2)
             offsets = (warped - centre[..., None]) * np.sqrt(shares)
             axes = np.linalg.qr(offsets.swapaxes(1, 2), mode="r").swapaxes(1, 2)
-            self.fit, self._tail = MomentFit(centre, quadratic.root_of(axes)), 0.2 / len(axes[0])
+            self.fit = MomentFit(centre, quadratic.root_of(axes))
+            self._tail = _WARPED_TAIL / centre.shape[1]
             self._radii[:] = 0.0
 
     def finish_tuning(self, conditional: Conditional) -> None:
@@ -177,6 +178,8 @@ class Fitted(Proposal):
             self._set_local_share(np.max(shares, axis=0))
             gaussian = self.fit.is_exact and conditional.target.static is None
             lightest = 0.0 if gaussian else 0.06 if follows else 0.2
+            # A skewed target has far tails that warm-up has not seen, and heavy ones cost little.
+            lightest = lightest if self._warp is None else _WARPED_TAIL
             if self._radii.any():
                 scale, self._tail = transport.choose_shape(
                     self._radii, conditional.shape[1], lightest
