@@ -10,7 +10,7 @@ from pytensor.compile.ops import wrap_py
 import pymc_miis as miis
 from examples import targets
 from pymc_miis.steps import plan
-from tests.helpers import IS_PYMC_6, assert_means, draws_of, sample, stat
+from tests.helpers import IS_PYMC_6, assert_means, draws_of, sample
 
 
 class FromFunction(miis.Proposal):
@@ -124,8 +124,8 @@ def test_threads_do_not_change_the_draws(monkeypatch):
         one, two = (sample(step, 30, tune=30, chains=1, cores=cores) for cores in (1, 2))
     assert step._chain._threads._pool is not None
     np.testing.assert_array_equal(draws_of(one, "theta"), draws_of(two, "theta"))
-    for name in ("control", "block0_value", "block1_context"):
-        np.testing.assert_array_equal(stat(one, name), stat(two, name))
+    for name, values in one["sample_stats"].data_vars.items():
+        np.testing.assert_array_equal(two["sample_stats"][name], values)
 
 
 def test_importing_changes_nothing_in_pymc():

@@ -23,7 +23,7 @@ def simulate(rng: np.random.Generator) -> NDArray:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    parser = study.parser(__doc__, replicates=20)
+    parser = study.parser(__doc__, replicates=10)
     parser.add_argument("--draws", type=int, default=2000)
     options = parser.parse_args(arguments)
     study.quieten()

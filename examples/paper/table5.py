@@ -16,8 +16,8 @@ PAPER = {
 
 
 def main(arguments: list[str] | None = None) -> None:
-    parser = study.parser(__doc__, replicates=30)
-    parser.add_argument("--draws", type=int, default=3000)
+    parser = study.parser(__doc__, replicates=20)
+    parser.add_argument("--draws", type=int, default=2000)
     options = parser.parse_args(arguments)
     study.quieten()
     draws, count, burn_in = (
