@@ -158,7 +158,6 @@ def settings() -> None:
     cases = {
         "VerbAgg": (models.verbagg(), ["beta", "sigma"]),
         "Grouse ticks": (hierarchies.grouse(), ["beta", "tau"]),
-        "Chi sites": (models.chi_sites(), ["rates"]),
     }
     rows = []
     for title, (model, names) in cases.items():
