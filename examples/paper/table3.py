@@ -67,7 +67,7 @@ def _variance_of_mean(series: NDArray) -> float:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    parser = study.parser(__doc__, replicates=8)
+    parser = study.parser(__doc__, replicates=6)
     parser.add_argument("--draws", type=int, default=1000)
     options = parser.parse_args(arguments)
     study.quieten()
