@@ -20,7 +20,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis.graph.fused.arrays import exp_in_place
+from pymc_miis.native.arrays import exp_in_place
 
 if TYPE_CHECKING:
     from pymc_miis.proposals.base import Conditional, Kernel, Proposal

@@ -12,9 +12,9 @@ from scipy import sparse
 
 import pymc_miis as miis
 from pymc_miis import _compat
-from pymc_miis.graph.density import Target
-from pymc_miis.graph.groups import Coupling
+from pymc_miis.density.conditional import Target
 from pymc_miis.graph.model import ModelGraph
+from pymc_miis.structure.groups import Coupling
 from tests.helpers import group_sizes, ifelse, interpreted
 
 

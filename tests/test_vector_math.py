@@ -3,10 +3,11 @@ import numpy as np
 import pytest
 from scipy import special
 
+from pymc_miis.density.fused import machine, program
+from pymc_miis.density.fused.schedule import Scheduler
 from pymc_miis.graph import algebra
-from pymc_miis.graph.fused import arrays, machine, program
-from pymc_miis.graph.fused.schedule import Scheduler
 from pymc_miis.graph.nodes import Unknown
+from pymc_miis.native import arrays
 
 WIDE = np.longdouble
 EXACT = {

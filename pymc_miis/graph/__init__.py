@@ -1,1 +1,1 @@
-"""From a PyMC model to blocks, groups and batched conditional log densities."""
+"""A PyMC model as terms and nodes, each element with its origin."""

@@ -18,9 +18,8 @@ from scipy import sparse
 from pymc_miis import _compat
 from pymc_miis.graph import algebra, nodes
 from pymc_miis.graph.dependence import Dependence
-from pymc_miis.graph.fused.program import deep_recursion
 from pymc_miis.graph.lowering import Lowering
-from pymc_miis.graph.nodes import Node, Opaque, Unknown
+from pymc_miis.graph.nodes import Node, Opaque, Unknown, deep_recursion
 from pymc_miis.graph.terms import Term, split_terms
 
 WIDEST_ANGLE = 3 * np.pi

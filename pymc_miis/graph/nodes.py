@@ -5,7 +5,9 @@ reshaping, joining) is one `Take` with an array of positions. That makes two job
 which unknowns an element depends on, and compiling only the elements that a block needs.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from math import prod
@@ -243,3 +245,14 @@ def walk(outputs: Iterable[Node], done: Callable[[Node], bool] = lambda _: False
             stack.append((node, True))
             stack.extend((source, False) for source in node.inputs)
     return order
+
+
+@contextmanager
+def deep_recursion() -> Iterator[None]:
+    """Allow for the long chains of nodes that a Python loop in a model leaves."""
+    limit = sys.getrecursionlimit()
+    sys.setrecursionlimit(max(limit, 200_000))
+    try:
+        yield
+    finally:
+        sys.setrecursionlimit(limit)

@@ -9,8 +9,8 @@ from pytensor.graph.basic import Apply, Variable
 from pymc_miis import _compat
 from pymc_miis.graph import algebra, nodes
 from pymc_miis.graph.algebra import apply
-from pymc_miis.graph.fused.functions import is_supported
 from pymc_miis.graph.nodes import Constant, Lookup, Node, Opaque, rearrange
+from pymc_miis.native.functions import is_supported
 
 if TYPE_CHECKING:
     from pymc_miis.graph.lowering import Lowering

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis.graph.density import Target
-from pymc_miis.graph.evaluator import current_value
+from pymc_miis.density.conditional import Target
+from pymc_miis.density.evaluator import current_value
 from pymc_miis.kernel import Cloud, Outcome
 
 _TRANSFORM_EDGE = 30.0

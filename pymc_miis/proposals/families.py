@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import logsumexp
 
-from pymc_miis.graph.density import Target
-from pymc_miis.graph.distributions import VariableProposal
-from pymc_miis.graph.evaluator import Evaluator, Values
+from pymc_miis.density.conditional import Target
+from pymc_miis.density.distributions import VariableProposal
+from pymc_miis.density.evaluator import Evaluator, Values
 from pymc_miis.graph.nodes import Node
 from pymc_miis.kernel import Cloud
 from pymc_miis.proposals import schemes

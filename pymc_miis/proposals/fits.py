@@ -6,7 +6,7 @@ Neither reads the block's current value. They use the other blocks and what warm
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis.graph.density import Density
+from pymc_miis.density.conditional import Density
 from pymc_miis.proposals import quadratic
 from pymc_miis.proposals.base import Conditional
 

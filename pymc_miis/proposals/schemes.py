@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
-from pymc_miis.graph.fused.arrays import normal_distance_in_place
+from pymc_miis.native.arrays import normal_distance_in_place
 
 SCHEMES = ("independent", "antithetic", "stratified")
 

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import chdtr, chdtrc, lambertw
 
-from pymc_miis.graph.fused.arrays import exp_in_place, log_in_place
+from pymc_miis.native.arrays import exp_in_place, log_in_place
 
 N_BINS, _LOWEST_LOG_RADIUS, _BIN_WIDTH = 96, -2.0, 0.0625
 _TAILS = np.array([0.03, 0.06, 0.12, 0.2, 0.3, 0.45, 0.7, 1.0])  # times 1 / d

@@ -9,8 +9,8 @@ from pymc.step_methods.compound import BlockedStep
 from pymc.util import get_random_generator
 
 from pymc_miis import _compat
+from pymc_miis.density.workers import Workers
 from pymc_miis.graph.model import ModelGraph
-from pymc_miis.graph.workers import Workers
 from pymc_miis.steps import display
 from pymc_miis.steps.faults import InvalidParticles, check_storage
 from pymc_miis.steps.options import Options, checked_executor

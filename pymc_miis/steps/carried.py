@@ -16,7 +16,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis.graph.density import Target
+from pymc_miis.density.conditional import Target
 from pymc_miis.proposals.fits import FollowingFit
 
 

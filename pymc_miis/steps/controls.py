@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from pymc_miis.graph.density import Target
+from pymc_miis.density.conditional import Target
 from pymc_miis.graph.model import ModelGraph
 from pymc_miis.kernel import Outcome
 from pymc_miis.proposals import quadratic

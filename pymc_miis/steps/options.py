@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis.graph.distributions import is_distribution
+from pymc_miis.density.distributions import is_distribution
 from pymc_miis.proposals.base import Kernel, Proposal
 from pymc_miis.proposals.schemes import SCHEMES
 

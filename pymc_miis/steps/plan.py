@@ -8,13 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis.graph import support
-from pymc_miis.graph.blocks import choose_blocks, is_chain_or_grid
-from pymc_miis.graph.density import Target
-from pymc_miis.graph.distributions import VariableProposal, is_distribution
-from pymc_miis.graph.groups import Coupling, Grouping
+from pymc_miis.density.conditional import Target
+from pymc_miis.density.distributions import VariableProposal, is_distribution
+from pymc_miis.density.workers import Workers
 from pymc_miis.graph.model import ModelGraph
-from pymc_miis.graph.workers import Workers
 from pymc_miis.proposals.base import Proposal
 from pymc_miis.proposals.discrete import Enumeration, Rounded
 from pymc_miis.proposals.eis import EIS, Defensive, PriorMixture
@@ -28,6 +25,9 @@ from pymc_miis.proposals.fitted import LARGEST_FITTED_GROUP, Fitted
 from pymc_miis.proposals.trajectory import Trajectory
 from pymc_miis.proposals.walk import Walk
 from pymc_miis.steps.options import Options, checked_covariance
+from pymc_miis.structure import support
+from pymc_miis.structure.blocks import choose_blocks, is_chain_or_grid
+from pymc_miis.structure.groups import Coupling, Grouping
 
 _FEW_STATES, _MOST_STATES_IN_ALL = 32, 4096
 _SHARD_SIZE = 4096  # unknowns per pass, so that its particles stay in the cache

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from pymc_miis import record
+from pymc_miis.density.evaluator import Values
 from pymc_miis.graph.dependence import NOBODY, SEVERAL
-from pymc_miis.graph.evaluator import Values
 from pymc_miis.graph.model import ModelGraph
 from pymc_miis.kernel import Outcome, weighted_moments
 from pymc_miis.steps.controls import Layout

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis.graph.blocks import MANY_GROUPS
-from pymc_miis.graph.density import check_density, is_finite
+from pymc_miis.density.conditional import check_density, is_finite
 from pymc_miis.graph.model import WIDEST_ANGLE, ModelGraph
 from pymc_miis.kernel import Outcome
 from pymc_miis.proposals.base import Conditional
@@ -21,6 +20,7 @@ from pymc_miis.steps.plan import BlockPlan
 from pymc_miis.steps.recorder import Recorder
 from pymc_miis.steps.threads import Threads
 from pymc_miis.steps.updates import CarriedMove, Pass
+from pymc_miis.structure.blocks import MANY_GROUPS
 
 _JITTER, _SETTLED = 0.1, 20
 _MOST_LEADERS, _CHEAP_CARRY = 20, 200_000  # nanoseconds a particle

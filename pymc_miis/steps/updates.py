@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_miis import kernel
-from pymc_miis.graph.density import Target, check_density
+from pymc_miis.density.conditional import Target, check_density
 from pymc_miis.kernel import InfiniteDensityError, Outcome
 from pymc_miis.proposals.base import Conditional, Kernel, Proposal
 from pymc_miis.proposals.fits import FollowingFit, MomentFit

@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from pymc_miis.density.evaluator import Evaluator, Values, describe_values
+from pymc_miis.density.workers import Workers
 from pymc_miis.graph import nodes
 from pymc_miis.graph.dependence import NOBODY, SEVERAL
-from pymc_miis.graph.evaluator import Evaluator, Values, describe_values
 from pymc_miis.graph.model import ModelGraph
 from pymc_miis.graph.nodes import Opaque
 from pymc_miis.graph.terms import Term
-from pymc_miis.graph.workers import Workers
 
 
 class Density:

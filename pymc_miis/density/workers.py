@@ -13,7 +13,7 @@ import cloudpickle
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis.graph.opaque import BatchFunction, ParticleError
+from pymc_miis.density.opaque import BatchFunction, ParticleError
 
 # The functions that this process can run, by token: its own, and those it was sent as a worker.
 _OWN: weakref.WeakValueDictionary[str, BatchFunction] = weakref.WeakValueDictionary()

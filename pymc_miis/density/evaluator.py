@@ -6,12 +6,12 @@ from typing import NoReturn
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis.graph.fused.program import Program, Request
-from pymc_miis.graph.fused.schedule import Scheduler
+from pymc_miis.density.fused.program import Program, Request
+from pymc_miis.density.fused.schedule import Scheduler
+from pymc_miis.density.opaque import BatchFunction, ParticleError
+from pymc_miis.density.workers import Workers
 from pymc_miis.graph.model import ModelGraph
 from pymc_miis.graph.nodes import Node, Opaque
-from pymc_miis.graph.opaque import BatchFunction, ParticleError
-from pymc_miis.graph.workers import Workers
 
 
 class Evaluator:

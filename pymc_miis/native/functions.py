@@ -13,7 +13,7 @@ from collections.abc import Callable, Sequence
 from numpy.polynomial import Chebyshev, chebyshev
 from scipy.special import cython_special, ndtri_exp
 
-from pymc_miis.graph.fused.vectors import Vector, from_lanes
+from pymc_miis.native.vectors import Vector, from_lanes
 
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
 _LOG2_HIGH = 0.693145751953125  # short enough to multiply by an exponent without rounding

@@ -1,31 +1,18 @@
 """A compiled function from the state and a batch of particles to rows of results."""
 
 import functools
-import sys
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis.graph.fused import codegen, machine
-from pymc_miis.graph.fused.codegen import Place
-from pymc_miis.graph.fused.schedule import Buffer, Scheduler, Stage, without_shared_addends
-from pymc_miis.graph.nodes import Node, Opaque
+from pymc_miis.density.fused import codegen, machine
+from pymc_miis.density.fused.codegen import Place
+from pymc_miis.density.fused.schedule import Buffer, Scheduler, Stage, without_shared_addends
+from pymc_miis.graph.nodes import Node, Opaque, deep_recursion
 
 Request = tuple[Node, NDArray, NDArray]  # a node, rows of it, and the result's row for each
-
-
-@contextmanager
-def deep_recursion() -> Iterator[None]:
-    """Allow for the long chains of nodes that a Python loop in a model leaves."""
-    limit = sys.getrecursionlimit()
-    sys.setrecursionlimit(max(limit, 200_000))
-    try:
-        yield
-    finally:
-        sys.setrecursionlimit(limit)
 
 
 @functools.cache

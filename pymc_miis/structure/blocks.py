@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_miis.graph.groups import Coupling
 from pymc_miis.graph.model import ModelGraph
-from pymc_miis.graph.support import state_range
+from pymc_miis.structure.groups import Coupling
+from pymc_miis.structure.support import state_range
 
 MANY_GROUPS = 5
 LARGEST_JOINT_GROUP = 24  # beyond this, a group that is only a chain or a grid is coloured

@@ -12,8 +12,9 @@ from llvmlite import ir
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from pymc_miis.graph.fused import codegen, functions
-from pymc_miis.graph.fused.codegen import Loop
+from pymc_miis.density.fused import codegen
+from pymc_miis.density.fused.codegen import Loop
+from pymc_miis.native import functions
 
 _COMPILING = threading.Lock()
 

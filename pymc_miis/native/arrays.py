@@ -12,8 +12,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from pymc_miis.graph.fused import functions
-from pymc_miis.graph.fused.vectors import Vector, Writer
+from pymc_miis.native import functions
+from pymc_miis.native.vectors import Vector, Writer
 
 _WIDTH = 8
 

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_miis.density.fused.schedule import Buffer, Expression, Stage
 from pymc_miis.graph import nodes
-from pymc_miis.graph.fused import functions
-from pymc_miis.graph.fused.schedule import Buffer, Expression, Stage
-from pymc_miis.graph.fused.vectors import Vector, Writer, from_lanes
+from pymc_miis.native import functions
+from pymc_miis.native.vectors import Vector, Writer, from_lanes
 
 LOG_DENSITY = "log density"  # a sum in which minus infinity overrules NaN and plus infinity
 POINTERS = ("integers", "doubles", "state", "scalars", "vectors", "points", "out")

@@ -1,0 +1,1 @@
+"""Batched densities and gradients behind one interface, with their back ends."""

@@ -1,0 +1,1 @@
+"""Machine-level tools that know nothing of models or sampling."""

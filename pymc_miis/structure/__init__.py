@@ -1,0 +1,1 @@
+"""Facts proved from the graph of a model: groups, colours, blocks and supports."""
