@@ -40,6 +40,8 @@ class ModelGraph:
         A point of the model, which fixes the shapes.
     compile_kwargs
         Passed to `pytensor.function` for the parts that PyTensor compiles.
+    backend
+        "auto" or "pytensor".
     """
 
     def __init__(
@@ -48,8 +50,9 @@ class ModelGraph:
         sampled: Sequence[str],
         point: Mapping[str, NDArray],
         compile_kwargs: dict[str, Any],
+        backend: str = "auto",
     ) -> None:
-        self.model, self.compile_kwargs = model, compile_kwargs
+        self.model, self.compile_kwargs, self.backend = model, compile_kwargs, backend
         self.unknowns: dict[str, Unknown] = {}
         self.inputs: dict[str, Variable] = {}
         self.point_keys: dict[str, str] = {}

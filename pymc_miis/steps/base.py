@@ -51,7 +51,8 @@ class MIISStep(BlockedStep):
 
     def _build(self, point: Point | None = None) -> None:
         point = point or _compat.initial_point(self._model)
-        graph = ModelGraph(self._model, self._options.names, point, self._compile_kwargs)
+        options = self._options
+        graph = ModelGraph(self._model, options.names, point, self._compile_kwargs, options.backend)
         blocks = Planner(graph, self._options, self._workers).blocks()
         self._sampler = Sampler(graph, self._options, blocks)
         check_storage(self._sampler.recorder.bytes_per_draw, None)

@@ -13,9 +13,10 @@ from pymc_miis.proposals.base import Kernel, Proposal
 from pymc_miis.proposals.schemes import SCHEMES
 
 STORES = ("auto", "particles", "moments")
+BACKENDS = ("auto", "pytensor")
 _COMMON = (
-    "n_particles", "scheme", "store", "adapt", "executor", "model", "rng", "initial_point",
-    "compile_kwargs",
+    "n_particles", "scheme", "store", "adapt", "backend", "executor", "model", "rng",
+    "initial_point", "compile_kwargs",
 )  # fmt: skip
 
 
@@ -27,6 +28,7 @@ class Options:
     scheme: str | None
     store: str
     adapt: bool
+    backend: str
     blocks: list[list[str]] | None = None
     proposals: dict[str, Any] = field(default_factory=dict)
     kernel: Kernel | None = None
@@ -39,6 +41,8 @@ class Options:
             raise ValueError(f"Unknown scheme {self.scheme!r}. Choose one of {SCHEMES}.")
         if self.store not in STORES:
             raise ValueError(f"Unknown store {self.store!r}. Choose one of {STORES}.")
+        if self.backend not in BACKENDS:
+            raise ValueError(f"Unknown backend {self.backend!r}. Choose one of {BACKENDS}.")
         if not isinstance(self.adapt, bool | np.bool_):
             raise ValueError(f"adapt is {self.adapt!r}. Pass True or False.")
         if count is None:

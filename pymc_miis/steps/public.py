@@ -21,6 +21,9 @@ _COMMON = """n_particles : int, optional
         a draw, and weighted means and variances for the rest.
     adapt : bool
         Whether warm-up tunes the proposals.
+    backend : {"auto", "pytensor"}
+        "pytensor" evaluates every density and gradient through functions that PyTensor compiles.
+        "auto" uses faster fused loops where they apply, and checks them against PyTensor.
     executor : concurrent.futures.Executor, optional
         Evaluates the particles of a black-box likelihood in parallel. The draws do not change.
     model : pymc.Model, optional
@@ -74,6 +77,7 @@ class MIISGibbs(MIISStep):
         scheme: str | None = None,
         store: str = "auto",
         adapt: bool = True,
+        backend: str = "auto",
         executor: Any = None,
         model: Any = None,
         rng: Any = None,
@@ -84,7 +88,7 @@ class MIISGibbs(MIISStep):
         checks.refuse_unknown("MIISGibbs", unknown, ("blocks", "proposal"))
         model = modelcontext(model)
         names = checks.variable_names(model, vars)
-        options = Options("MIISGibbs", names, n_particles, scheme, store, adapt)
+        options = Options("MIISGibbs", names, n_particles, scheme, store, adapt, backend)
         options.blocks = None if blocks is None else checks.block_names(model, blocks, names)
         options.proposals = checks.proposals_by_name(model, proposal, names)
         self._set_up(options, model, executor, rng, initial_point, compile_kwargs)
@@ -118,6 +122,7 @@ class MIIS(MIISStep):
         scheme: str | None = None,
         store: str = "auto",
         adapt: bool = True,
+        backend: str = "auto",
         executor: Any = None,
         model: Any = None,
         rng: Any = None,
@@ -128,7 +133,8 @@ class MIIS(MIISStep):
         checks.refuse_unknown("MIIS", unknown, ("proposal", "kernel"))
         model = modelcontext(model)
         names = checks.variable_names(model, vars)
-        options = Options("MIIS", names, n_particles, scheme, store, adapt, [names])
+        options = Options("MIIS", names, n_particles, scheme, store, adapt, backend)
+        options.blocks = [names]
         options.proposals = checks.proposals_by_name(model, proposal, names)
         options.kernel = checks.checked_kernel(kernel)
         self._set_up(options, model, executor, rng, initial_point, compile_kwargs)
@@ -163,6 +169,7 @@ class MIISRandomWalk(MIISStep):
         scheme: str | None = None,
         store: str = "auto",
         adapt: bool = True,
+        backend: str = "auto",
         executor: Any = None,
         model: Any = None,
         rng: Any = None,
@@ -173,6 +180,7 @@ class MIISRandomWalk(MIISStep):
         checks.refuse_unknown("MIISRandomWalk", unknown, ("cov",))
         model = modelcontext(model)
         names = checks.variable_names(model, vars)
-        options = Options("MIISRandomWalk", names, n_particles, scheme, store, adapt, [names])
+        options = Options("MIISRandomWalk", names, n_particles, scheme, store, adapt, backend)
+        options.blocks = [names]
         options.walk, options.covariance = True, cov
         self._set_up(options, model, executor, rng, initial_point, compile_kwargs)
