@@ -12,16 +12,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.logprob.transforms import CircularTransform
-from pymc.logprob.utils import local_check_parameter_to_ninf_switch
+from pymc.logprob.transforms import CircularTransform, Transform
+from pymc.logprob.utils import CheckParameterValue, local_check_parameter_to_ninf_switch
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode, get_mode
 from pytensor.compile.ops import FromFunctionOp
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
-from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.replace import clone_replace, vectorize_graph
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
@@ -34,8 +35,25 @@ from pytensor.tensor.subtensor import indices_from_subtensor
 from scipy import sparse
 
 
-def is_circular(transform: Any) -> bool:
+def is_circular(transform: Transform | None) -> bool:
     return isinstance(transform, CircularTransform)
+
+
+def is_parameter_check(op: Op) -> bool:
+    return isinstance(op, CheckParameterValue) and op.can_be_replaced_by_ninf
+
+
+def truncation_bounds(variable: Variable) -> list[Variable] | None:
+    """Return the lower and upper bound of a `pm.Truncated` variable, and None for any other."""
+    return (
+        variable.owner.inputs[-2:] if isinstance(variable.owner.op, pm.Truncated.rv_type) else None
+    )
+
+
+def op_name(op: Op) -> str:
+    """Name an Op's class, or that of the Op which it only applies to each element or batch."""
+    inner = op.scalar_op if isinstance(op, Elemwise) else getattr(op, "core_op", op)
+    return type(inner).__name__
 
 
 def is_tensor(variable: Variable) -> bool:
@@ -51,12 +69,12 @@ def dense(value: Any) -> Any:
     return value.toarray() if sparse.issparse(value) else value
 
 
-def as_tensor(variable: Any) -> Any:
+def as_tensor(variable: Variable) -> Variable:
     """Strip the dimension names from a `pymc.dims` variable."""
     return variable.values if hasattr(variable.type, "dims") else variable
 
 
-def stand_in(original: Any, tensor: Any) -> Any:
+def stand_in(original: Variable, tensor: Variable) -> Variable:
     """Give `tensor` the dimension names of `original`, if that has any."""
     if not hasattr(original.type, "dims"):
         return tensor
@@ -72,15 +90,39 @@ def _without_compiler() -> Iterator[None]:
         yield
 
 
-def simplify(outputs: Sequence[Variable], stabilize: bool = True) -> list[Variable]:
-    """Apply the rewrites that PyMC applies to a log density before differentiating it."""
-    named = any(hasattr(x.type, "dims") for x in ancestors(outputs))
-    stages: list[tuple[str, ...]] = [("lower_xtensor",)] * named
-    stages += [("canonicalize", "stabilize")] * (stabilize or named)
+# These only choose a back end's routine, and would hide an Op that has a rule. Naming a rewrite
+# here before its module is imported would break that import.
+_BACK_END_REWRITES = (
+    "BlasOpt", "scan", "cxx_only", "local_sumsqr2dot", "local_pow_to_nested_squaring",
+    "specialize_matmul_to_batched_dot", "local_batched_matmul_to_core_matmul_with_reshape",
+    "paired_triangular_solves_to_cho_solve", "reuse_decomposition_multiple_solves",
+    "batched_vector_b_solve_to_matrix_b_solve", "bool_idx_to_nonzero",
+)  # fmt: skip
+_AFTER_SPECIALIZE = 2.5  # what follows is about memory and loops
+
+
+def simplify(outputs: Sequence[Variable]) -> list[Variable]:
+    """Apply, in place, all the rewrites of PyTensor's default mode that can change a value."""
+    return _rewrite(
+        outputs, ("fast_run",), exclude=_BACK_END_REWRITES, position_cutoff=_AFTER_SPECIALIZE
+    )
+
+
+def simplify_for_gradient(outputs: Sequence[Variable]) -> list[Variable]:
+    """Apply, in place, only the rewrites that PyMC applies before differentiating."""
+    return _rewrite(outputs, ("canonicalize", "stabilize"))
+
+
+def without_dims(outputs: Sequence[Variable]) -> list[Variable]:
+    """Turn the Ops of `pymc.dims` into plain ones, in place."""
+    if not any(hasattr(x.type, "dims") for x in ancestors(outputs)):
+        return list(outputs)
+    return simplify_for_gradient(_rewrite(outputs, ("lower_xtensor",)))
+
+
+def _rewrite(outputs: Sequence[Variable], include: tuple[str, ...], **query: Any) -> list[Variable]:
     with _without_compiler():
-        for include in stages:
-            outputs = list(rewrite_graph(list(outputs), include=include, clone=False))  # type: ignore[arg-type]
-    return list(outputs)
+        return list(rewrite_graph(list(outputs), include=include, clone=False, **query))
 
 
 def checks_to_switches(outputs: Sequence[Variable]) -> list[Variable]:
@@ -91,18 +133,58 @@ def checks_to_switches(outputs: Sequence[Variable]) -> list[Variable]:
     return list(graph.outputs)
 
 
-def scalar_op(op: Op) -> Any:
+def scalar_op(op: Op) -> ScalarOp | None:
     return op if isinstance(op, ScalarOp) else getattr(op, "scalar_op", None)
 
 
-def scipy_name(scalar: Any) -> str | None:
+def scipy_name(scalar: ScalarOp) -> str | None:
     name = (getattr(scalar, "nfunc_spec", None) or [""])[0]
     return name if name.startswith("scipy.special.") else None
 
 
-def _inner_graph(op: Any) -> tuple[list[Variable], list[Variable]]:
+def inner_graph(op: Op) -> tuple[list[Variable], list[Variable]] | None:
+    """Return the inputs and outputs of the graph inside a scan or an `OpFromGraph`."""
+    op = getattr(op, "core_op", op)
+    if not isinstance(op, OpFromGraph | Scan):
+        return None
     graph = op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph
     return list(graph.inputs), list(graph.outputs)
+
+
+def _is_pytensors_own(op: Op) -> bool:
+    return type(op) not in (OpFromGraph, Scan) and type(op).__module__.startswith("pytensor")
+
+
+def _simplified_inner_graph(op: Op) -> tuple[list[Variable], list[Variable]]:
+    """PyTensor rewrites an inner graph only as it compiles it, so `simplify` has not."""
+    inputs, outputs = inner_graph(op) or ([], [])
+    if _is_pytensors_own(getattr(op, "core_op", op)):
+        return inputs, outputs  # stable as written, and a rewrite would only wrap it up again
+    fresh = [x.type() for x in inputs]
+    return fresh, simplify(clone_replace(outputs, dict(zip(inputs, fresh, strict=True))))
+
+
+def inner_inputs_moved_by(
+    node: Apply, inner: list[Variable], moving: set[Variable]
+) -> list[Variable]:
+    """Choose the inner inputs that are real, except a scan's sequences and constants that stay."""
+    op, still = node.op, set()
+    if isinstance(op, Scan):
+        pairs = zip(
+            op.inner_seqs(inner) + op.inner_non_seqs(inner),
+            op.outer_seqs(node.inputs) + op.outer_non_seqs(node.inputs),
+            strict=True,
+        )
+        still = {x for x, outer in pairs if outer not in moving}
+    return [x for x in inner if x not in still and getattr(x.type, "dtype", "").startswith("float")]
+
+
+def has_own_gradient(op: Op) -> bool:
+    """Say whether a user has given an `OpFromGraph` a gradient, which need not be the true one."""
+    op = getattr(op, "core_op", op)
+    overrides = ("pullback_overrides", "lop_overrides", "grad_overrides")
+    given = any(getattr(op, name, None) is not None for name in overrides)
+    return given and not _is_pytensors_own(op)
 
 
 def is_black_box(op: Op) -> bool:
@@ -129,28 +211,47 @@ def batch_ndim(node: Apply) -> int:
     return node.op.batch_ndim(node) if isinstance(node.op, Blockwise) else 0
 
 
-def inline(node: Apply) -> list[Variable] | None:
+def inline(node: Apply, rewrite: bool = True) -> list[Variable] | None:
     """Return the outputs of an Op that merely wraps a graph, in terms of the node's inputs."""
     op = getattr(node.op, "core_op", node.op)
     if not isinstance(op, OpFromGraph) or not all(map(is_tensor, node.inputs)):
         return None
-    inputs, outputs = _inner_graph(op)
+    inputs, outputs = _simplified_inner_graph(op) if rewrite else inner_graph(op) or ([], [])
     return list(vectorize_graph(outputs, dict(zip(inputs, node.inputs, strict=True))))
 
 
 def perform(node: Apply, values: Sequence[Any]) -> list[Any]:
     """Run one Op on values, without compiling it."""
-    if isinstance(node.op, OpFromGraph):
-        inputs, outputs = _inner_graph(node.op)
-        return evaluate(outputs, dict(zip(inputs, values, strict=True)))
-    storage = {x: [value] for x, value in zip(node.inputs, values, strict=True)}
-    storage |= {x: [None] for x in node.outputs}
+    with np.errstate(all="ignore"):
+        return performer(node)(*values)
+
+
+def performer(node: Apply) -> Callable[..., list[Any]]:
+    """Return an Op's Python implementation."""
+    if isinstance(getattr(node.op, "core_op", node.op), OpFromGraph):
+        twin = node.clone_with_new_inputs([x.type() for x in node.inputs])
+        inputs, outputs = twin.inputs, inline(twin)
+        if outputs is None:
+            inputs, outputs = _simplified_inner_graph(node.op)
+        return compile_function(inputs, outputs, {"mode": interpreted_mode(outputs)})
+    storage: dict[Variable, list[Any]] = {x: [None] for x in node.inputs + node.outputs}
     done = {x: [x not in node.outputs] for x in storage}
     with _without_compiler():
         thunk = node.op.make_thunk(node, storage, done, [], impl="py")
-        while thunk() and not done[node.outputs[0]][0]:
+    given, results = ([storage[x] for x in side] for side in (node.inputs, node.outputs))
+    finished, lazy = done[node.outputs[0]], getattr(thunk, "lazy", False)
+
+    def run(*values: Any) -> list[Any]:
+        for cell, value in zip(given, values, strict=True):
+            cell[0] = value
+        for cell in results:
+            cell[0] = None  # or the Op may write over its last result
+        finished[0] = False
+        while thunk() and lazy and not finished[0]:
             pass  # a lazy Op first asks for its inputs
-    return [storage[x][0] for x in node.outputs]
+        return [cell[0] for cell in results]
+
+    return run
 
 
 def evaluate(outputs: Sequence[Variable], values: dict[Variable, Any]) -> list[Any]:
@@ -180,7 +281,7 @@ def compile_function(
         )
 
 
-def numpy_index(op: Any, entries: Sequence[Any]) -> tuple[Any, ...]:
+def numpy_index(op: Op, entries: Sequence[Any]) -> tuple[Any, ...]:
     """Rebuild the tuple that an indexing Op puts between its brackets."""
     return tuple(indices_from_subtensor(list(entries), getattr(op, "idx_list", None)))  # type: ignore[arg-type]
 
@@ -214,10 +315,10 @@ class ScanParts:
 
 def scan_parts(node: Apply) -> ScanParts | None:
     """Take apart a scan that runs forwards for a set number of steps."""
-    op: Any = node.op
+    op = node.op
     if not isinstance(op, Scan) or is_black_box(op):
         return None
-    info, (inner, outputs), outer = op.info, _inner_graph(op), node.inputs
+    info, (inner, outputs), outer = op.info, _simplified_inner_graph(op), node.inputs
     if info.as_while or info.n_mit_mot or info.n_untraced_sit_sot:
         return None
     if not all(map(is_numeric, outer)):
@@ -234,7 +335,7 @@ def scan_parts(node: Apply) -> ScanParts | None:
     )
 
 
-def stored_value(shared: Any) -> Any:
+def stored_value(shared: Variable) -> Any:
     """Return the very object that a shared variable holds. ``set_value`` replaces it."""
     return shared.container.storage[0]
 
@@ -260,7 +361,7 @@ def is_chain_process() -> bool:
     return multiprocessing.current_process().name.startswith("worker_chain")
 
 
-def initial_point(model: Any) -> dict[str, Any]:
+def initial_point(model: pm.Model) -> dict[str, Any]:
     """Return the model's initial point, without the seconds that compiling it can take."""
     with _without_compiler(), pytensor.config.change_flags(mode="FAST_COMPILE"):
         return model.initial_point(random_seed=0)

@@ -1,117 +1,85 @@
 """The conditional log density of many independent groups at many particles."""
 
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from pymc_miis.density.evaluator import Evaluator, Values, describe_values
+from pymc_miis.density import verification
+from pymc_miis.density.evaluator import Values, can_fail, describe_values
+from pymc_miis.density.fused.program import Program
+from pymc_miis.density.gradient import gradient_of
+from pymc_miis.density.sums import GuardedSum, PlainSum, Rows
 from pymc_miis.density.workers import Workers
-from pymc_miis.graph import nodes
 from pymc_miis.graph.dependence import NOBODY, SEVERAL
 from pymc_miis.graph.model import ModelGraph
-from pymc_miis.graph.nodes import Opaque
 from pymc_miis.graph.terms import Term
+
+_NO_PASSENGERS = np.empty(0, dtype=int)
 
 
 class Density:
-    """The sum, for each group, of some rows of the terms, up to a constant per group.
+    """The sum, for each group of `target`, of the `chosen` rows, up to a constant per group.
 
-    Parameters
+    The sum is pessimistic: see `rounding.pessimistic`. `passengers` are further unknowns that have
+    particles, and belong to no group.
+
+    Attributes
     ----------
-    graph, terms
-        The model, and the terms whose rows are numbered one after another.
-    elements
-        Shape (group, coordinate): the unknowns that have particles.
-    rows, owners
-        The rows to add, and the group of each.
-    passengers
-        Further unknowns that have particles, and belong to no group.
+    native
+        The fused program, if calling it alone gives the result.
+    is_fused
+        Whether PyTensor computes nothing for each particle.
+    cost
+        An estimate of the time that a particle takes, in units of about 0.3 ns.
     """
 
+    native: Program | None
+
     def __init__(
-        self,
-        graph: ModelGraph,
-        terms: Sequence[Term],
-        elements: NDArray,
-        rows: NDArray,
-        owners: NDArray,
-        workers: Workers | None = None,
-        passengers: NDArray | None = None,
+        self, target: "Target", chosen: NDArray, passengers: NDArray = _NO_PASSENGERS
     ) -> None:
-        self._elements = elements
-        moving = elements.reshape(-1) if passengers is None else np.append(elements, passengers)
-        names = graph.names_of(moving)
-        # Rows that need no outside code come first, then the block's own priors, and then the
-        # rest, so that a particle ruled out early never reaches an index or a user's function.
-        phases: list[list[tuple]] = [[], [], []]
-        read: set[str] = set()
-        start = 0
-        for term in terms:
-            mine = (rows >= start) & (rows < start + term.node.size)
-            if mine.any():
-                parts = nodes.walk([term.node])
-                opaque = any(isinstance(x, Opaque) and x.variables & names for x in parts)
-                phase = (1 if term.name in names else 2) if opaque else 0
-                phases[phase].append((term.node, rows[mine] - start, owners[mine]))
-                read |= term.node.variables if opaque else set()
-            start += term.node.size
-        self._fused = Evaluator(graph, moving, phases[0], len(elements), True)
-        self._guarded = [
-            Evaluator(graph, moving, requests, len(elements), True, workers)
-            for requests in phases[1:]
-            if requests
-        ]
-        self.is_fused = not self._guarded
-        self.is_thread_safe = self.is_fused and self._fused.is_thread_safe
-        self.is_black_box = any(evaluator.is_black_box for evaluator in self._guarded)
-        self.cost = sum(x.program.cost for x in (self._fused, *self._guarded))
-        self._is_discrete = all(map(graph.is_discrete, names))
-        self._outside = np.setdiff1d(graph.elements(sorted(read)), moving)
-        self._last: dict[int, tuple[NDArray, NDArray, NDArray]] = {}
+        self._target, self._chosen, self._passengers = target, chosen, passengers
+        self._backend = target.graph.backend
+        self._use(target.sum_of(chosen, self._backend, passengers))
+
+    def _use(self, total: GuardedSum | PlainSum) -> None:
+        self._sum, self.native, self.is_fused = total, total.native, total.is_fused
+        self.is_black_box, self.is_thread_safe = total.is_black_box, total.native is not None
+        self.cost = sum(evaluator.cost for evaluator in total.evaluators)
 
     def forget(self) -> None:
-        self._last = {}
+        self._sum.forget()
 
     def prepare(self, n_particles: int) -> None:
-        for evaluator in (self._fused, *self._guarded):
-            evaluator.program.prepare(n_particles)
+        for evaluator in self._sum.evaluators:
+            evaluator.prepare(n_particles)
 
     def with_passengers(self, state: NDArray, points: NDArray) -> NDArray:
-        """Evaluate a fused density at points of shape (unknown, particle)."""
-        return self._fused(state, points)
+        """Evaluate at points of shape (unknown, particle), the passengers' last."""
+        return self._sum(state, points)
 
     def __call__(self, state: NDArray, points: NDArray) -> NDArray:
         """Map points (group, coordinate, particle) to log densities (group, particle)."""
-        total = self._fused(state, points.reshape(-1, points.shape[2]))
-        for phase in range(len(self._guarded)):
-            alive = (total > -np.inf) & np.isfinite(points).all(axis=1)
-            total = np.where(alive, total + self._only(phase, alive, state, points), total)
-            total[~alive & np.isfinite(total)] = -np.inf
-        return total
+        return self._sum(state, points.reshape(-1, points.shape[2]))
 
-    def _only(self, phase: int, alive: NDArray, state: NDArray, points: NDArray) -> NDArray:
-        """Evaluate a phase for the particles that are alive and not known already."""
-        evaluator, outside = self._guarded[phase], state[self._outside]
-        values, wanted = np.full(alive.shape, np.nan), alive
-        last = self._last.get(phase)
-        # An earlier value holds only if nothing else that the term reads has changed.
-        if last is not None and np.array_equal(last[0], outside):
-            same = (points[..., None] == last[1][:, :, None, :]).all(axis=1)
-            if not self._is_discrete:
-                # Only the retained particle is meant to come again.
-                same &= (points == state[self._elements][..., None]).all(axis=1)[..., None]
-            values = np.take_along_axis(last[2], same.argmax(axis=2), axis=1)
-            wanted = alive & ~same.any(axis=2)
-        columns = np.flatnonzero(wanted.any(axis=0))
-        if columns.size:
-            safe = np.where(alive[:, None], points, state[self._elements][..., None])
-            values[:, columns] = evaluator(state, safe[..., columns].reshape(-1, columns.size))
-        if evaluator.is_black_box:
-            self._last[phase] = (outside, np.where(alive[:, None], points, np.nan), values)
-        return values
+    def verify(self, state: NDArray, points: NDArray) -> bool:
+        """Compare with PyMC's own log density at some of `points`, the most extreme included.
+
+        On a mismatch, warn, leave the work to PyTensor for good, and return False. A part of a
+        conditional is judged by the whole. Terms with a black box are not compared.
+        """
+        target = self._target
+        if self._backend == "pytensor" or not (wrong := target.wrong_terms(state, points)):
+            return True
+        verification.report(target.graph, wrong, "log density")
+        self._backend = "pytensor"
+        if self._chosen.all() and not self._passengers.size and target.is_split_wrongly:
+            self._use(PlainSum(target.graph, target.elements, target.workers))
+        else:
+            self._use(target.sum_of(self._chosen, "pytensor", self._passengers))
+        return False
 
 
 def _assign_rows(
@@ -141,7 +109,7 @@ class Target:
     """
 
     def __init__(self, graph: ModelGraph, elements: NDArray, workers: Workers | None) -> None:
-        self.graph, self.elements, self._workers = graph, elements, workers
+        self.graph, self.elements, self.workers = graph, elements, workers
         self.names = [name for name in graph.unknowns if name in graph.names_of(elements)]
         flat = elements.reshape(-1)
         columns = np.append(flat, np.unique(graph.dependence.hub_of[flat]))
@@ -163,45 +131,73 @@ class Target:
         reached[touched[touched < graph.size]] = True
         reached[flat] = False
         self.neighbours = np.flatnonzero(reached)
-        self.density = self._part(np.ones_like(self._moves))
+        self.density = Density(self, np.ones_like(self._moves))
         self.is_thread_safe = self.density.is_thread_safe
+        self._checked = [x for x in graph.readers(self.names) if x not in graph.black_box_names]
+        whole = len(self._checked) == len(graph.readers(self.names))
+        self._fused = self.density._sum if whole else None
+        self._wrong: list[str] = []
+        self.is_split_wrongly = False
 
-    def _part(self, chosen: NDArray, passengers: NDArray | None = None) -> Density:
+    def sum_of(
+        self, chosen: NDArray, backend: str, passengers: NDArray = _NO_PASSENGERS
+    ) -> GuardedSum:
+        """Build the sum of the rows that the mask `chosen` selects from `self.rows`."""
         rows, owners = self.rows[chosen], self._owners[chosen]
-        graph = self.graph
-        return Density(graph, graph.terms, self.elements, rows, owners, self._workers, passengers)
+        listed: list[Rows] = []
+        start = 0
+        for term in self.graph.terms:
+            mine = slice(*np.searchsorted(rows, [start, start + term.node.size]))
+            listed.append((term, rows[mine] - start, owners[mine]))
+            start += term.node.size
+        return GuardedSum(self.graph, listed, self.elements, self.workers, passengers, backend)
+
+    def wrong_terms(self, state: NDArray, points: NDArray) -> list[str]:
+        """Name the terms whose fused values differ from PyMC's, at these points or earlier ones."""
+        if self._wrong or not self._checked:
+            return self._wrong
+        graph, flat = self.graph, points.reshape(-1, points.shape[2])
+
+        def build(names: list[str], backend: str) -> GuardedSum:
+            sizes = [term.node.size for term in graph.terms]
+            named = np.repeat([term.name in names for term in graph.terms], sizes)
+            return self.sum_of(named[self.rows].astype(bool), backend)
+
+        def agrees(names: list[str], total: GuardedSum) -> bool:
+            with np.errstate(all="ignore"):
+                found = total(state, flat)
+                return verification.agrees(graph, names, self.elements, state, points, found)
+
+        self._fused = self._fused or build(self._checked, "auto")
+        if not agrees(self._checked, self._fused):
+            wrong = [name for name in self._checked if not agrees([name], build([name], "auto"))]
+            self._wrong = wrong or self._checked
+            self.is_split_wrongly = not agrees(self._checked, build(self._checked, "pytensor"))
+        return self._wrong
 
     @cached_property
     def moving(self) -> Density:
         """The rows that also depend on other unknowns."""
-        return self.density if self._moves.all() else self._part(self._moves)
+        return self.density if self._moves.all() else Density(self, self._moves)
 
     @cached_property
     def static(self) -> Density | None:
         """The rows that depend on the groups alone."""
-        return None if self._moves.all() else self._part(~self._moves)
+        return None if self._moves.all() else Density(self, ~self._moves)
 
     def moving_with(self, passengers: NDArray) -> Density:
-        return self._part(self._moves, passengers)
-
-    @cached_property
-    def _gradient(self) -> tuple[Values, NDArray] | None:
-        slopes = self.graph.gradient(self.names)
-        if slopes is None:
-            return None
-        order = np.searchsorted(self.graph.elements(self.names), self.elements)
-        return Values(self.graph, slopes), order
+        return Density(self, self._moves, passengers)
 
     @property
     def has_gradient(self) -> bool:
-        return self._gradient is not None
+        return gradient_of(self.graph, self.names) is not None
 
     def gradient(self, state: NDArray, position: NDArray) -> NDArray:
-        assert self._gradient is not None
-        values, order = self._gradient
+        gradient, own = gradient_of(self.graph, self.names), self.graph.elements(self.names)
+        assert gradient is not None
         moved = state.copy()
         moved[self.elements] = position
-        return values(moved)[order]
+        return gradient(moved, moved[own, None])[2 + np.searchsorted(own, self.elements), 0]
 
 
 def check_density(graph: ModelGraph, state: NDArray, where: str, remedy: str) -> None:
@@ -226,11 +222,11 @@ def _first_fault(graph: ModelGraph, state: NDArray) -> tuple[Term, float] | None
 
 class _TermCheck:
     def __init__(self, graph: ModelGraph) -> None:
-        # Fused terms go first, so that a value outside its support never reaches a user's code.
-        opaque = [any(isinstance(x, Opaque) for x in nodes.walk([t.node])) for t in graph.terms]
+        # Safe terms go first, so that a value outside its support never reaches a user's code.
+        risky = [can_fail(term.node, graph.backend) for term in graph.terms]
         self._phases = []
         for late in (False, True):
-            terms = [term for term, flag in zip(graph.terms, opaque, strict=True) if flag == late]
+            terms = [term for term, flag in zip(graph.terms, risky, strict=True) if flag == late]
             if terms:
                 self._phases.append((terms, Values(graph, [term.node for term in terms])))
 

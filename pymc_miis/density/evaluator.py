@@ -1,21 +1,39 @@
-"""Evaluate rows of nodes for a batch of particles: opaque parts first, then the fused loops."""
+"""Evaluate rows of nodes for a batch of particles, by fused loops or by PyTensor."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
+from math import prod
 from typing import NoReturn
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_miis import _compat
 from pymc_miis.density.fused.program import Program, Request
 from pymc_miis.density.fused.schedule import Scheduler
 from pymc_miis.density.opaque import BatchFunction, ParticleError
 from pymc_miis.density.workers import Workers
+from pymc_miis.graph import nodes
 from pymc_miis.graph.model import ModelGraph
-from pymc_miis.graph.nodes import Node, Opaque
+from pymc_miis.graph.nodes import Constant, Lookup, Node, Opaque
+
+_MOST_INTERPRETED_OPS = 8  # so few are not worth the seconds that compiling takes
+# In units of 0.3 ns a particle: a sixteenth of a call of PyTensor, and a guess at a user's code.
+_CALL_COST, _BLACK_BOX_COST = 10_000, 300_000
 
 
 class Evaluator:
-    """Maps the state, and particles for the unknowns in `elements`, to (row, particle)."""
+    """Maps the state, and particles for the unknowns in `elements`, to (row, particle).
+
+    Under the back end "auto", PyTensor computes the opaque nodes and fused loops do the rest. Under
+    "pytensor", it computes the requested nodes whole. The default is the graph's back end.
+
+    Attributes
+    ----------
+    native
+        The fused program, if calling it alone gives the result.
+    cost
+        An estimate of the time that a particle takes, in units of about 0.3 ns.
+    """
 
     def __init__(
         self,
@@ -25,16 +43,30 @@ class Evaluator:
         n_results: int,
         as_log_density: bool = False,
         workers: Workers | None = None,
+        backend: str | None = None,
+        stored: Set[Node] = frozenset(),
     ) -> None:
         names = graph.names_of(elements)
-        scheduler = Scheduler(elements, graph.size, names)
-        self.program = program = Program(scheduler, requests, n_results, as_log_density)
+        self._lifts = (backend or graph.backend) == "pytensor"
+        self.program: Program | _Assembly
+        if self._lifts:
+            self.program = _Assembly(graph, names, requests, n_results, as_log_density)
+        else:
+            scheduler = Scheduler(elements, graph.size, names, stored)
+            self.program = Program(scheduler, requests, n_results, as_log_density)
         self._shared, self._own = (
-            _OpaqueInputs(graph, inputs, elements, names, workers) if inputs else None
-            for inputs in (program.shared_inputs, program.particle_inputs)
+            OpaqueInputs(graph, inputs, elements, names, workers, self._lifts) if inputs else None
+            for inputs in (self.program.shared_inputs, self.program.particle_inputs)
         )
-        self.is_thread_safe = self._own is None and self._shared is None
+        alone = self._own is None and self._shared is None
+        self.native = self.program if alone and isinstance(self.program, Program) else None
+        self.is_thread_safe = alone
         self.is_black_box = self._own is not None and self._own.function.is_black_box
+        self.cost: int = self.program.cost + (self._own.cost if self._own else 0)
+
+    def prepare(self, n_particles: int) -> None:
+        if isinstance(self.program, Program):
+            self.program.prepare(n_particles)
 
     def __call__(self, state: NDArray, points: NDArray) -> NDArray:
         if self._own is not None:
@@ -42,6 +74,59 @@ class Evaluator:
         if self._shared is not None:
             state = np.concatenate([state, self._shared.remembered(state)])
         return self.program(state, points)
+
+
+def can_fail(node: Node, backend: str, names: Set[str] | None = None) -> bool:
+    """Say whether a bad value of `names` could raise an error, or reach a user's code."""
+    return nodes.contains(node, Opaque | Lookup if backend == "pytensor" else Opaque, names)
+
+
+class _Assembly:
+    """Stands in for a `Program` when PyTensor computes whole nodes: it only picks and adds rows."""
+
+    def __init__(
+        self,
+        graph: ModelGraph,
+        names: Set[str],
+        requests: Sequence[Request],
+        n_results: int,
+        as_log_density: bool,
+    ) -> None:
+        distinct = dict.fromkeys(node for node, _, _ in requests)
+        constants = [node for node in distinct if isinstance(node, Constant)]
+        for node in distinct:
+            if ("lifted", node) not in graph.functions:
+                graph.functions["lifted", node] = Opaque(
+                    (node.size,), (node,), variable=graph.lift(node)
+                )
+        moving = [node for node in distinct if node.variables & names]
+        fixed = [node for node in distinct if node not in moving and node not in constants]
+        self.particle_inputs = [graph.functions["lifted", node] for node in moving]
+        self.shared_inputs = [graph.functions["lifted", node] for node in fixed]
+        order = moving + fixed + constants
+        starts = dict(zip(order, np.cumsum([0, *(node.size for node in order)]), strict=False))
+        none = np.empty(0, dtype=int)
+        rows = np.concatenate([none, *(starts[node] + rows for node, rows, _ in requests)])
+        targets = np.concatenate([none, *(targets for _, _, targets in requests)])
+        self._rows = rows[np.argsort(targets, kind="stable")]
+        self._targets, self._firsts = np.unique(np.sort(targets), return_index=True)
+        self._constants = np.concatenate([np.empty(0), *(node.values for node in constants)])
+        self._n_moving, self._n_unknowns = sum(node.size for node in moving), graph.size
+        self._n_results, self._adds, self.cost = n_results, as_log_density, 10 * rows.size
+
+    def __call__(self, state: NDArray, points: NDArray) -> NDArray:
+        table, count = points[len(points) - self._n_moving :], points.shape[1]
+        if (fixed := np.append(state[self._n_unknowns :], self._constants)).size:
+            table = np.concatenate([table, np.repeat(fixed[:, None], count, axis=1)])
+        values, result = table[self._rows], np.zeros((self._n_results, count))
+        if self._adds and values.size:
+            with np.errstate(all="ignore"):
+                total = np.add.reduceat(values, self._firsts)
+            if np.isnan(total).any():  # minus infinity overrules NaN and plus infinity
+                total[np.fmin.reduceat(values, self._firsts) == -np.inf] = -np.inf
+            values = total
+        result[self._targets] = values
+        return result
 
 
 class Values:
@@ -79,8 +164,11 @@ def describe_values(graph: ModelGraph, names: Sequence[str], state: NDArray) -> 
     )
 
 
-class _OpaqueInputs:
-    """Feeds a `BatchFunction` from the flat state."""
+class OpaqueInputs:
+    """Feeds a `BatchFunction` from the flat state.
+
+    With `thrifty`, what is tiny, or is computed for no particles, is not compiled.
+    """
 
     def __init__(
         self,
@@ -89,21 +177,33 @@ class _OpaqueInputs:
         elements: NDArray,
         batched: frozenset[str],
         workers: Workers | None,
+        thrifty: bool = False,
     ) -> None:
         self._graph, self._elements = graph, elements
-        self._names = [x for x in graph.unknowns if any(x in node.variables for node in outputs)]
+        variables = [node.variable for node in outputs]
+        read = set().union(*map(graph.names_behind, variables))
+        self._names = [name for name in graph.unknowns if name in read]
         flags = tuple(name in batched for name in self._names)
         key = (*outputs, flags)
         if key not in graph.functions:
+            options = graph.compile_kwargs
+            tiny = len(_compat.operations(variables)) <= _MOST_INTERPRETED_OPS
+            if thrifty and (tiny or not any(flags)):
+                options = {"mode": _compat.interpreted_mode(variables)} | options
             graph.functions[key] = BatchFunction(
                 [graph.inputs[name] for name in self._names],
                 flags,
-                [node.variable for node in outputs],
+                variables,
                 sum(node.size for node in outputs),
-                graph.compile_kwargs,
+                options,
             )
         self.function: BatchFunction = graph.functions[key]
-        self._workers = workers if any(flags) else None
+        self.cost = _CALL_COST + _BLACK_BOX_COST * self.function.is_black_box + _work(outputs)
+        # Only what the fused loops could not do is worth sending away.
+        sends = any(flags) and (
+            not thrifty or any(nodes.contains(x.inputs[0], Opaque) for x in outputs)
+        )
+        self._workers = workers if sends else None
         self._read = graph.elements(self._names)
         self._last: tuple[NDArray, NDArray] | None = None
 
@@ -145,3 +245,22 @@ class _OpaqueInputs:
         else:
             error.add_note(where)
         raise error from None
+
+
+def _work(outputs: Sequence[Node]) -> int:
+    """Estimate what PyTensor spends on a particle. It works one number and one Op at a time."""
+    total = 0.0
+    for node in nodes.walk(outputs, done=lambda node: not node.variables):
+        total += (
+            4 if node.function in nodes.CHEAP_FUNCTIONS or not node.function else 40
+        ) * node.size
+        if isinstance(node, Opaque):
+            operands = node.variable.owner.inputs if node.variable.owner else []
+            shapes = [getattr(operand.type, "shape", ()) for operand in operands]
+            sizes = [prod(length or 1 for length in shape) for shape in shapes]
+            largest = max([*sizes, *(source.size for source in node.inputs)])
+            square = any(len(x.shape) > 1 and x.shape[-1] == x.shape[-2] for x in node.inputs)
+            total += largest * (
+                2 + (max(x.shape[-1] for x in node.inputs if x.shape) / 3 if square else 0)
+            )
+    return int(total)

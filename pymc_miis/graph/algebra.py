@@ -1,11 +1,11 @@
-"""Arithmetic on flat nodes, simplified as it is built."""
+"""Arithmetic on flat nodes, simplified as it is built where that keeps the value."""
 
 import functools
 
 import numpy as np
 
-from pymc_miis.graph import nodes
-from pymc_miis.graph.nodes import Constant, Lookup, Map, Node, Take, constant, single_value
+from pymc_miis.graph import bounds, nodes
+from pymc_miis.graph.nodes import Constant, Map, Node, Take, constant, single_value
 
 _FOLDS = {
     "add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide,
@@ -26,98 +26,64 @@ def apply(function: str, *arguments: Node | float) -> Node:
     if function in _FOLDS and len(values) == len(inputs):
         with np.errstate(all="ignore"):
             return constant(_FOLDS[function](*values).reshape(shape))
-    simpler = _decide(function, inputs) or _cheapen(function, inputs)
-    return simpler or _with_bounds(Map(shape, tuple(inputs), function=function))
+    node = Map(shape, tuple(inputs), function=function)
+    return _decide(node) or _cheapen(node) or node
 
 
 def fold(function: str, arguments: list[Node]) -> Node:
     return functools.reduce(lambda left, right: apply(function, left, right), arguments)
 
 
-def _decide(function: str, inputs: list[Node]) -> Node | None:
+def _decide(node: Map) -> Node | None:
     """Settle comparisons and choices whose outcome is known."""
-    first, last = inputs[0], inputs[-1]
+    function, first, last = node.function, node.inputs[0], node.inputs[-1]
     if function == "switch" and isinstance(first, Constant):
         mask = first.values.reshape(first.shape) != 0
-        return nodes.rearrange(lambda yes, no: np.where(mask, yes, no), inputs[1], last)
+        return nodes.rearrange(lambda yes, no: np.where(mask, yes, no), node.inputs[1], last)
     if function in ("and", "or"):
         for known, other in ((first, last), (last, first)):
             if (value := single_value(known)) is not None:
                 return other if bool(value) == (function == "and") else known
     if function in ("lt", "le", "eq", "ne"):
-        if _below(first, last, strictly=function != "le"):
-            return constant(function != "eq", first.shape)
-        if _below(last, first, strictly=function != "lt"):
-            return constant(function == "ne", first.shape)
+        low, high, sure = bounds.proved(node)
+        return constant(low, node.shape) if sure and low == high else None
     return None
 
 
-def _below(low: Node, high: Node, strictly: bool) -> bool:
-    if isinstance(low, Constant) and np.all(low.values <= 0):
-        return high.positive or (high.nonnegative and not strictly)
-    if isinstance(high, Constant) and np.all(high.values >= 1):
-        return low.at_most_one and not strictly
-    return False
-
-
-def _cheapen(function: str, inputs: list[Node]) -> Node | None:
-    """Move costly functions ahead of a gather that repeats their argument."""
-    first, last = inputs[0], inputs[-1]
-    power = single_value(last) if function == "pow" else None
+def _cheapen(node: Map) -> Node | None:
+    """Write out small powers, and move a function ahead of a gather that repeats its argument."""
+    first, last = node.inputs[0], node.inputs[-1]
+    power = single_value(last) if node.function == "pow" else None
     if power in _WHOLE_POWERS:
-        product = fold("mul", [first] * abs(int(power)))
-        return apply("reciprocal", product) if power < 0 else product
+        size = abs(int(power))
+        factors = [apply("sqr", first)] * (size // 2) + [first] * (size % 2)
+        return apply("reciprocal", fold("mul", factors)) if power < 0 else fold("mul", factors)
     if power == 0.5:
         return apply("sqrt", first)
-    if function == "div" and (_repeats(last) or isinstance(last, Constant)):
-        inverse = apply("div", 1, last) if isinstance(last, Constant) else apply("reciprocal", last)
-        return apply("mul", first, inverse)
-    if len(inputs) == 1 and _repeats(first):
-        table = apply(function, first.inputs[0])
+    # An index out of range gives NaN, which a test would not pass on.
+    tests = node.function in ("isnan", "isinf", "not") and not isinstance(first, Take)
+    if len(node.inputs) == 1 and first.repeats and not tests:
+        table = apply(node.function, first.inputs[0])
         if isinstance(first, Take):
             return nodes.take([table], first.index.reshape(first.shape))
-        assert isinstance(first, Lookup)
-        parts = (table, first.inputs[1])
-        lookup = Lookup(first.shape, parts, base=first.base, choices=first.choices)
-        return lookup.bounded_like([table])
+        return first.reading([table, first.inputs[1]])
     return None
 
 
-def _repeats(node: Node) -> bool:
-    gathers = isinstance(node, Lookup) or (isinstance(node, Take) and len(node.inputs) == 1)
-    return gathers and node.inputs[0].size < node.size
+def divide_roughly(dividend: Node, divisor: Node) -> Node:
+    """Multiply by the reciprocal of a constant or repeated divisor. The last place may differ."""
+    divisor = nodes.broadcast(divisor, np.broadcast_shapes(dividend.shape, divisor.shape))
+    if divisor.repeats:
+        return apply("mul", dividend, apply("reciprocal", divisor))
+    if isinstance(divisor, Constant) and np.all(np.abs(divisor.values) > np.finfo(float).tiny):
+        return apply("mul", dividend, apply("div", 1, divisor))
+    return apply("div", dividend, divisor)
 
 
-def _with_bounds(node: Map) -> Map:
-    """Note the result's bounds, as they are in exact arithmetic."""
-    inputs = node.inputs
-    match node.function:
-        case "exp" | "softplus":
-            node.positive = True
-        case "sigmoid":
-            node.positive = node.at_most_one = True
-        case "abs" | "sqr" | "sqrt":
-            node.positive, node.nonnegative = inputs[0].positive, True
-        case "mul" | "div" | "reciprocal":
-            node.bounded_like(inputs)
-            node.at_most_one &= node.function == "mul" and node.nonnegative
-        case "add":
-            node.nonnegative = all(source.nonnegative for source in inputs)
-            node.positive = node.nonnegative and any(source.positive for source in inputs)
-        case "pow":
-            node.positive = inputs[0].positive
-        case "switch":
-            node.bounded_like(inputs[1:])
-    node.nonnegative |= node.positive
-    return node
-
-
-def log_sum_exp(node: Node, axes: list[int]) -> Node:
-    """Return log(sum(exp(node))), keeping the axes."""
-    peak = nodes.reduce("maximum", node, axes, keepdims=True)
-    peak = apply("switch", apply("isinf", peak), 0, peak)
-    total = nodes.reduce("add", apply("exp", apply("sub", node, peak)), axes, keepdims=True)
-    return apply("add", apply("log", total), peak)
+def softmax(node: Node, axes: list[int], in_logs: bool) -> Node:
+    shifted = apply("sub", node, nodes.reduce("maximum", node, axes, keepdims=True))
+    total = nodes.reduce("add", powers := apply("exp", shifted), axes, keepdims=True)
+    return apply("sub", shifted, apply("log", total)) if in_logs else apply("div", powers, total)
 
 
 def matmul(left: Node, right: Node) -> Node:
@@ -126,24 +92,32 @@ def matmul(left: Node, right: Node) -> Node:
         left.positions[..., :, None, :], right.positions.swapaxes(-1, -2)[..., None, :, :]
     )
     needed = np.ones(rows.shape, dtype=bool)
-    for factor, index in ((left, rows), (right, columns)):
-        if isinstance(factor, Constant):
+    for factor, index, other in ((left, rows, right), (right, columns, left)):
+        if isinstance(factor, Constant) and _vanishes_with_zero(other):
             needed &= (factor.values != 0)[index]
     products = apply("mul", nodes.take([left], rows[needed]), nodes.take([right], columns[needed]))
-    return nodes.reduce_segments("add", products, needed.sum(-1).reshape(-1), rows.shape[:-1])
+    lengths = needed.sum(-1).reshape(-1)
+    return nodes.reduce_segments("add", products, lengths, rows.shape[:-1], not needed.all())
+
+
+def _vanishes_with_zero(node: Node) -> bool:
+    """Say whether zero times `node` is zero, short of overflow. Zero times log(-1) is not."""
+    return bounds.ideal(node).is_finite
 
 
 def sum_axes(node: Node, axes: list[int]) -> Node:
     """Sum over axes, leaving out the products with a constant zero of a mostly empty mask."""
     factors = node.inputs if isinstance(node, Map) and node.function == "mul" else ()
-    for mask in factors:
-        if isinstance(mask, Constant) and np.count_nonzero(mask.values) < mask.size / 4:
+    for mask, other in zip(factors, factors[::-1], strict=True):
+        if not isinstance(mask, Constant) or np.count_nonzero(mask.values) >= mask.size / 4:
+            continue
+        if _vanishes_with_zero(other):
             kept = [axis for axis in range(len(node.shape)) if axis not in axes]
             shape = tuple(node.shape[axis] for axis in kept)
             order = node.positions.transpose(kept + sorted(axes)).reshape(int(np.prod(shape)), -1)
             needed = mask.values[order] != 0
             products = nodes.take([node], order[needed])
-            return nodes.reduce_segments("add", products, needed.sum(-1), shape)
+            return nodes.reduce_segments("add", products, needed.sum(-1), shape, pruned=True)
     return nodes.reduce("add", node, axes)
 
 
@@ -180,5 +154,5 @@ def solve_triangular(matrix: Node, columns: Node, lower: bool) -> Node:
         for column, known in solved.items():
             weight = _entry(matrix, row, slice(column, column + 1))
             rest = apply("sub", rest, apply("mul", weight, known))
-        solved[row] = apply("div", rest, _entry(matrix, row, slice(row, row + 1)))
+        solved[row] = divide_roughly(rest, _entry(matrix, row, slice(row, row + 1)))
     return _stack([solved[row] for row in range(size)], -2)

@@ -5,13 +5,17 @@ from math import prod
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.basic import Constant as GraphConstant
+from pytensor.graph.op import Op
 from pytensor.graph.traversal import toposort
 
 from pymc_miis import _compat
 from pymc_miis.graph import nodes, rules
-from pymc_miis.graph.nodes import Constant, Node, Opaque, Recurrence, Shape
+from pymc_miis.graph.nodes import Constant, Node, Opaque, Placeholder, Recurrence, Shape
 
 _LARGEST_SCAN_BODY = 4000
 
@@ -25,11 +29,20 @@ class Lowering:
         The node of each input variable.
     start
         A value for each input. A user's Op that declares no shape is run there once to learn it.
+
+    Attributes
+    ----------
+    origins
+        The first variable that each node stands for.
+    ops
+        PyTensor's Op for each function of one argument that was met.
     """
 
-    def __init__(self, inputs: dict[Variable, Node], start: dict[Variable, Any]) -> None:
+    def __init__(self, inputs: dict[Variable, Node], start: dict[Variable, NDArray]) -> None:
         self._nodes = dict(inputs)
         self._start = start
+        self.origins = {node: variable for variable, node in inputs.items()}
+        self.ops: dict[str, Op] = {}
         self._values: dict[Variable, Any] = {}
 
     def lower(self, variable: Variable) -> Node:
@@ -50,6 +63,8 @@ class Lowering:
     def value(self, variable: Variable) -> Any:
         if isinstance(variable, GraphConstant):
             return variable.data
+        if isinstance(variable, SharedVariable):
+            return variable.get_value(borrow=True)
         if variable in self._values:
             return self._values[variable]
         node = self._nodes[variable]
@@ -68,7 +83,7 @@ class Lowering:
             if (inlined := _compat.inline(apply)) is not None:
                 results = [self.lower(output) for output in inlined]
             elif (scan := _compat.scan_parts(apply)) is not None:
-                results = self._recurrence(scan)
+                results = self._recurrence(scan, apply.outputs)
             else:
                 results = rules.translate(apply, self)
         if results is None:
@@ -83,7 +98,10 @@ class Lowering:
                 )
                 for output, shape in zip(apply.outputs, self._shapes(apply, ragged), strict=True)
             ]
-        self._nodes.update(zip(apply.outputs, results, strict=True))
+        for output, result in zip(apply.outputs, results, strict=True):
+            self._nodes[output] = result
+            if result.variables:
+                self.origins.setdefault(result, output)
 
     def _shapes(self, apply: Apply, ragged: bool) -> Sequence[Shape | None]:
         declared: list[Any] = [getattr(output.type, "shape", (None,)) for output in apply.outputs]
@@ -105,7 +123,7 @@ class Lowering:
             return [np.shape(value) for value in _compat.evaluate(apply.outputs, self._start)]
         return shapes
 
-    def _recurrence(self, scan: _compat.ScanParts) -> list[Node] | None:
+    def _recurrence(self, scan: _compat.ScanParts, outputs: list[Variable]) -> list[Node] | None:
         """Translate a scan of fixed length whose body is small and has no opaque part."""
         if not self.is_known(scan.n_steps):
             return None
@@ -114,7 +132,7 @@ class Lowering:
         inputs: dict[Variable, Node] = {}
 
         def feed(inner: Variable, shape: Shape, source: Node | None, at: int, stride: int) -> None:
-            inputs[inner] = Node(shape)
+            inputs[inner] = Placeholder(shape, source=source)
             feeds[inputs[inner]] = (source, at, stride)
 
         for inner, outer in scan.sequences:
@@ -156,6 +174,7 @@ class Lowering:
                 for result, (start, _, first) in zip(body, layout, strict=True)
             ],
         )
+        self.origins[recurrence] = pt.concatenate([x.ravel().astype("float64") for x in outputs])
         return [
             nodes.take([recurrence], start + np.arange(prod(shape)).reshape(shape))
             for start, shape, _ in layout

@@ -1,11 +1,13 @@
 """A PyMC model with its shapes and data frozen, as terms over one flat state vector."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pymc.pytensorf import collect_default_updates
@@ -17,12 +19,15 @@ from scipy import sparse
 
 from pymc_miis import _compat
 from pymc_miis.graph import algebra, nodes
+from pymc_miis.graph.checks import loosen_checks
 from pymc_miis.graph.dependence import Dependence
+from pymc_miis.graph.lifting import Lifting
 from pymc_miis.graph.lowering import Lowering
 from pymc_miis.graph.nodes import Node, Opaque, Unknown, deep_recursion
 from pymc_miis.graph.terms import Term, split_terms
 
 WIDEST_ANGLE = 3 * np.pi
+_USUAL_COUNT = 2**15
 
 
 class ModelGraph:
@@ -46,7 +51,7 @@ class ModelGraph:
 
     def __init__(
         self,
-        model: Any,
+        model: pm.Model,
         sampled: Sequence[str],
         point: Mapping[str, NDArray],
         compile_kwargs: dict[str, Any],
@@ -56,14 +61,17 @@ class ModelGraph:
         self.unknowns: dict[str, Unknown] = {}
         self.inputs: dict[str, Variable] = {}
         self.point_keys: dict[str, str] = {}
-        self.functions: dict[Any, Any] = {}  # compiled opaque parts, shared among blocks
+        self.functions: dict[Hashable, Any] = {}  # what is compiled, shared among blocks
         self._data: dict[SharedVariable, tuple[Any, Any]] = {}
         self._stand_ins: dict[Variable, Variable] = {}
         self.size, start = 0, {}
         for variable in model.free_RVs:
             name, value = variable.name, model.rvs_to_values[variable]
             shape = np.shape(point[value.name])
-            self.unknowns[name] = Unknown(shape, name=name, start=self.size)
+            usual = _usual_size(variable, point[value.name])
+            self.unknowns[name] = Unknown(
+                shape, name=name, start=self.size, dtype=value.dtype, usual_size=usual
+            )
             self.inputs[name] = pt.TensorType(value.dtype, shape)(value.name)
             self.point_keys[name] = value.name
             self._stand_ins[value] = _compat.stand_in(value, self.inputs[name])
@@ -71,7 +79,8 @@ class ModelGraph:
             self.size += self.unknowns[name].size
         self.start_values = start
         self.start = np.concatenate([np.ravel(value) for value in start.values()], dtype=float)
-        self._lowering = Lowering({self.inputs[k]: x for k, x in self.unknowns.items()}, start)
+        self._lowering = self.new_lowering()
+        self._lifting = Lifting(self._lowering)
         self.dependence = Dependence(list(self.unknowns.values()))
 
         owners = model.free_RVs + model.observed_RVs + model.potentials
@@ -86,44 +95,77 @@ class ModelGraph:
                     f"The log density of {name!r} is random, as with Minibatch or Simulator, and "
                     "MIIS needs an exact one. Use the full data, or pm.fit or pm.sample_smc."
                 )
-        frozen = self.freeze([density for _, density in relevant])
-        self.densities = [(name, x) for (name, _), x in zip(relevant, frozen, strict=True)]
-        self.black_boxes = [x for x in frozen if _compat.has_black_box([x])]
-        self.terms = [term for name, x in self.densities for term in self.terms_of(name, x)]
+        self.logps = dict(relevant)
+        frozen = self.freeze(list(self.logps.values()))
+        self.densities = list(zip(self.logps, frozen, strict=True))
+        self.black_box_names = [name for name, x in self.densities if _compat.has_black_box([x])]
+        self.black_boxes = [x for name, x in self.densities if name in self.black_box_names]
+        terms = [term for name, x in self.densities for term in self.terms_of(name, x)]
+        self.terms = [term for term in terms if not term.is_idle]
         # An angle's unconstrained density repeats for ever. Whole turns of it keep the same law.
         angles = [x for x in sampled if _compat.is_circular(model.rvs_to_transforms[model[x]])]
         self.angles = self.elements(angles)
+        self.angle_terms = []
         for name in angles:
             inside = algebra.apply("le", algebra.apply("abs", self.unknowns[name]), WIDEST_ANGLE)
-            self.terms.append(Term(name, algebra.apply("switch", inside, 0, -np.inf)))
+            self.angle_terms.append(Term(name, algebra.apply("switch", inside, 0, -np.inf)))
+        self.terms += self.angle_terms
+
+    def new_lowering(self) -> Lowering:
+        return Lowering({self.inputs[k]: x for k, x in self.unknowns.items()}, self.start_values)
 
     def names_behind(self, variable: Variable) -> set[str]:
         """Name the free variables that a graph of value variables, or a frozen one, reads."""
         leaves = {x.name for x in ancestors([variable]) if x.owner is None}
         return {name for name, key in self.point_keys.items() if key in leaves}
 
+    def readers(self, names: Collection[str]) -> list[str]:
+        """Name the variables and Potentials whose log densities read any of `names`."""
+        return [name for name, read in self._read.items() if not read.isdisjoint(names)]
+
+    @cached_property
+    def _read(self) -> dict[str, set[str]]:
+        return {name: self.names_behind(density) for name, density in self.densities}
+
     def freeze(self, outputs: Sequence[Variable], stabilize: bool = True) -> list[Variable]:
         """Fix the shapes and the data in graphs of value variables."""
         outputs = [_compat.as_tensor(output) for output in outputs]
-        replacements = dict(self._stand_ins)
-        for leaf in ancestors(outputs):
+        replacements, behind = dict(self._stand_ins), list(ancestors(outputs))
+        # PyTensor turns k / 49 into k * (1 / 49) for a constant, but not for PyMC's data.
+        quotients = [
+            x.owner for x in behind if x.owner and _compat.op_name(x.owner.op) == "TrueDiv"
+        ]
+        divisors = set(ancestors([x.inputs[1] for x in quotients]))
+        divisors -= set(self.model.dim_lengths.values())
+        for leaf in behind:
             if isinstance(leaf, SharedVariable) and hasattr(leaf.type, "dtype"):
                 value = _compat.stored_value(leaf)
-                self._data[leaf] = (value, copy.copy(value))
-                replacements[leaf] = leaf.type.make_constant(copy.copy(value))
-        cloned = clone_replace(outputs, replacements, rebuild_strict=False)  # type: ignore[arg-type]
-        return _compat.simplify(cloned, stabilize)
+                self._data[leaf] = (value, frozen := copy.copy(value))
+                if leaf in divisors and _compat.is_tensor(leaf):
+                    replacements[leaf] = pytensor.shared(frozen, shape=frozen.shape, borrow=True)
+                else:
+                    replacements[leaf] = leaf.type.make_constant(frozen)
+        cloned = _compat.without_dims(clone_replace(outputs, replacements, rebuild_strict=False))
+        return _compat.simplify(cloned) if stabilize else cloned
 
     def lower(self, frozen: Variable) -> Node:
         with deep_recursion():
             return self._lowering.lower(frozen)
 
-    def terms_of(self, name: str, frozen: Any) -> list[Term]:
-        node = self.lower(frozen)
-        if isinstance(node, Opaque) and node.ragged:
-            node = self.lower(frozen.sum())
+    def lift(self, node: Node) -> Variable:
+        """Return PyTensor's expression for the elements of `node`, as a vector."""
         with deep_recursion():
-            return split_terms(name, node)
+            return self._lifting.lift(node)
+
+    def terms_of(self, name: str, frozen: Variable) -> list[Term]:
+        terms = []
+        for addend in loosen_checks(frozen, self.lower):
+            node = self.lower(addend)
+            if isinstance(node, Opaque) and node.ragged:
+                node = self.lower(addend.sum())
+            with deep_recursion():
+                terms += split_terms(name, node)
+        return terms
 
     def data_changed(self, thorough: bool = True) -> bool:
         """Say whether any `pm.Data` differs from its frozen copy.
@@ -180,7 +222,7 @@ class ModelGraph:
         return {
             name: node
             for name, node in lowered.items()
-            if name in self.unknowns or (node.size and not is_opaque(node))
+            if name in self.unknowns or (node.size and not nodes.contains(node, Opaque))
         }
 
     @cached_property
@@ -197,22 +239,10 @@ class ModelGraph:
         matrices = [self.dependence.of(term.node) for term in terms]
         return sparse.vstack([nothing, *matrices], format="csr")
 
-    def gradient(self, names: Sequence[str]) -> list[Node] | None:
-        """Return the log density's gradient for each variable, or None if it has none."""
-        key = ("gradient", *names)
-        if key not in self.functions:
-            parts = [x.sum() for _, x in self.densities if self.names_behind(x) & set(names)]  # type: ignore[attr-defined]
-            try:
-                slopes = pt.grad(
-                    sum(parts), [self.inputs[name] for name in names], disconnected_inputs="ignore"
-                )
-            except (NotImplementedError, TypeError, AttributeError):
-                self.functions[key] = None
-            else:
-                cloned = clone_replace(slopes)
-                self.functions[key] = [self.lower(x) for x in _compat.simplify(cloned)]
-        return self.functions[key]
 
-
-def is_opaque(node: Node) -> bool:
-    return any(isinstance(part, Opaque) for part in nodes.walk([node]))
+def _usual_size(variable: Variable, start: NDArray) -> float:
+    """Guess how large an unknown gets, to judge whether integer arithmetic on it can overflow."""
+    is_label = isinstance(variable.owner.op, pm.Bernoulli | pm.Categorical)
+    return max(
+        16 * float(np.abs(start, dtype=float).max(initial=1)), 0 if is_label else _USUAL_COUNT
+    )

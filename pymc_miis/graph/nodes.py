@@ -6,15 +6,16 @@ which unknowns an element depends on, and compiling only the elements that a blo
 """
 
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence, Set
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import prod
-from typing import Any
+from types import UnionType
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from pytensor.graph.basic import Variable
 
 Shape = tuple[int, ...]
 
@@ -26,10 +27,8 @@ class Node:
     shape: Shape
     inputs: tuple["Node", ...] = ()
     variables: frozenset[str] = field(init=False)
-    # Known bounds let parameter checks that can never fail be dropped.
-    positive: bool = field(init=False, default=False)
-    nonnegative: bool = field(init=False, default=False)
-    at_most_one: bool = field(init=False, default=False)
+    function: str = field(default="", kw_only=True)  # of a Map or a Reduce
+    bounds: dict[str, tuple[float, float, bool]] = field(init=False, default_factory=dict)
 
     def __post_init__(self) -> None:
         self.variables = frozenset().union(*(node.variables for node in self.inputs))
@@ -42,22 +41,19 @@ class Node:
     def positions(self) -> NDArray:
         return np.arange(self.size).reshape(self.shape)
 
-    def bounded_like(self, nodes: Sequence["Node"]) -> "Node":
-        self.positive = all(node.positive for node in nodes)
-        self.nonnegative = all(node.nonnegative for node in nodes)
-        self.at_most_one = all(node.at_most_one for node in nodes)
-        return self
+    @property
+    def repeats(self) -> bool:
+        """Whether this only gathers, from one smaller input."""
+        return False
+
+    def reading(self, inputs: Sequence["Node"]) -> "Node":
+        """Return the same operation on other inputs of the same sizes."""
+        return self if tuple(inputs) == self.inputs else replace(self, inputs=tuple(inputs))
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class Constant(Node):
     values: NDArray  # flat
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self.positive = bool(np.all(self.values > 0))
-        self.nonnegative = bool(np.all(self.values >= 0))
-        self.at_most_one = bool(np.all(self.values <= 1))
 
     @cached_property
     def single_value(self) -> float | None:
@@ -71,16 +67,23 @@ class Unknown(Node):
 
     name: str
     start: int
+    dtype: str = "float64"
+    usual_size: float = np.inf
 
     def __post_init__(self) -> None:
         self.variables = frozenset([self.name])
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
+class Placeholder(Node):
+    """An input of a scan's body, with the node that feeds it unless that is the scan itself."""
+
+    source: Node | None
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
 class Map(Node):
     """A scalar function of inputs that all have this node's size."""
-
-    function: str
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -88,6 +91,10 @@ class Take(Node):
     """Element i is element ``index[i]`` of the inputs laid end to end."""
 
     index: NDArray
+
+    @property
+    def repeats(self) -> bool:
+        return len(self.inputs) == 1 and self.inputs[0].size < self.size
 
     def split(self, rows: NDArray) -> list[tuple[Node, NDArray, NDArray]]:
         """Return each input that `rows` use, the mask of those rows, and their rows in it."""
@@ -103,10 +110,13 @@ class Take(Node):
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class Reduce(Node):
-    """Element i folds ``input[edges[i]:edges[i + 1]]`` with a two-argument function."""
+    """Element i folds ``input[edges[i]:edges[i + 1]]`` with a two-argument function.
 
-    function: str
+    With `pruned`, products with a constant zero were left out, which PyTensor would compute.
+    """
+
     edges: NDArray
+    pruned: bool = False
 
     def expand(self, rows: NDArray) -> tuple[NDArray, NDArray]:
         """Return the input's rows behind `rows`, and how many stand behind each."""
@@ -125,6 +135,10 @@ class Lookup(Node):
     base: NDArray
     choices: NDArray
 
+    @property
+    def repeats(self) -> bool:
+        return self.inputs[0].size < self.size
+
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class Opaque(Node):
@@ -134,7 +148,7 @@ class Opaque(Node):
     unknowns, so only other opaque nodes may read the node.
     """
 
-    variable: Any
+    variable: Variable
     batch_ndim: int = 0
     ragged: bool = False
 
@@ -153,6 +167,7 @@ class Recurrence(Node):
     results: list[tuple[Node, int, Node | None]]
 
 
+CHEAP_FUNCTIONS = {"add", "sub", "mul", "neg", "sqr", "switch", "lt", "le", "eq", "ne", "and", "or"}
 IDENTITY = {"add": 0.0, "mul": 1.0, "maximum": -np.inf, "minimum": np.inf, "and": 1.0, "or": 0.0}
 
 
@@ -186,7 +201,7 @@ def take(sources: Sequence[Node], index: ArrayLike) -> Node:
             return take(source.inputs, source.index[flat].reshape(shape))
         if shape == source.shape and np.array_equal(flat, np.arange(flat.size)):
             return source
-    return node.bounded_like(sources)
+    return node
 
 
 def rearrange(function: Callable[..., ArrayLike], *sources: Node) -> Node:
@@ -202,20 +217,19 @@ def broadcast(node: Node, shape: Shape) -> Node:
     return node if node.shape == shape else take([node], np.broadcast_to(node.positions, shape))
 
 
-def reduce_segments(function: str, source: Node, lengths: NDArray, shape: Shape) -> Node:
+def reduce_segments(
+    function: str, source: Node, lengths: NDArray, shape: Shape, pruned: bool = False
+) -> Node:
     """Fold consecutive runs of `source`, of the given lengths."""
     if source.size == 0:
         return constant(IDENTITY[function], shape)
-    if np.all(lengths == 1):
+    if np.all(lengths == 1) and not pruned:
         return take([source], np.arange(source.size).reshape(shape))
     value = single_value(source)
     if value is not None and function in ("and", "or") and lengths.all():
         return constant(value != 0, shape)
-    node = Reduce(shape, (source,), function=function, edges=np.append(0, np.cumsum(lengths)))
-    if lengths.all():
-        node.bounded_like([source])
-        node.at_most_one &= function in ("maximum", "minimum")
-    return node
+    edges = np.append(0, np.cumsum(lengths))
+    return Reduce(shape, (source,), function=function, edges=edges, pruned=pruned)
 
 
 def reduce(function: str, source: Node, axes: Iterable[int], keepdims: bool = False) -> Node:
@@ -245,6 +259,13 @@ def walk(outputs: Iterable[Node], done: Callable[[Node], bool] = lambda _: False
             stack.append((node, True))
             stack.extend((source, False) for source in node.inputs)
     return order
+
+
+def contains(node: Node, kinds: type | UnionType, names: Set[str] | None = None) -> bool:
+    """Say whether a node of these kinds lies behind `node`, and reads one of `names` if given."""
+    return any(
+        isinstance(x, kinds) and (names is None or x.variables & names) for x in walk([node])
+    )
 
 
 @contextmanager

@@ -1,24 +1,26 @@
 """How each PyTensor Op translates to flat nodes. A rule returns None to leave the Op opaque."""
 
 from math import prod
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
+import pytensor
 from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.op import Op
+from pytensor.scalar.basic import ScalarOp
+from pytensor.tensor.elemwise import Elemwise
 
 from pymc_miis import _compat
-from pymc_miis.graph import algebra, nodes
+from pymc_miis.graph import algebra, bounds, nodes
 from pymc_miis.graph.algebra import apply
 from pymc_miis.graph.nodes import Constant, Lookup, Node, Opaque, rearrange
 from pymc_miis.native.functions import is_supported
-
-if TYPE_CHECKING:
-    from pymc_miis.graph.lowering import Lowering
 
 # Beyond these sizes, writing an Op out element by element costs more than PyTensor's own routine.
 _LARGEST_PRODUCT = 20_000_000
 _LARGEST_RUNNING_SUM = 100_000
 _LARGEST_MATRIX = 6
+_LARGEST_EXACT_INTEGER = 2.0**53 - 1
 
 _RENAMED = {
     "truediv": "div", "neq": "ne", "invert": "not", "scalarmaximum": "maximum",
@@ -33,7 +35,17 @@ _UNCHANGED = {
 }  # fmt: skip
 
 
-def translate(node: Apply, lowering: "Lowering") -> list[Node] | None:
+class Known(Protocol):
+    """What has been translated so far."""
+
+    ops: dict[str, Op]
+
+    def node(self, variable: Variable) -> Node: ...
+    def is_known(self, variable: Variable) -> bool: ...
+    def value(self, variable: Variable) -> Any: ...
+
+
+def translate(node: Apply, lowering: Known) -> list[Node] | None:
     """Return the flat form of each of `node`'s outputs."""
     op, core = node.op, getattr(node.op, "core_op", node.op)
     if _compat.is_black_box(op):
@@ -50,22 +62,48 @@ def translate(node: Apply, lowering: "Lowering") -> list[Node] | None:
         inputs = [lowering.node(source) for source in node.inputs]
         if (scalar := _compat.scalar_op(op)) is not None and len(node.outputs) == 1:
             reduces = hasattr(op, "axis")
-            result = _reduction(op, inputs[0]) if reduces else _elementwise(scalar, node, inputs)
+            result = _reduction(node, inputs[0]) if reduces else _elementwise(scalar, node, inputs)
+            if len(inputs) == 1 and not reduces:
+                lowering.ops[_native_name(scalar, 1) or ""] = Elemwise(scalar)
         else:
             result = _linear_algebra(core, inputs) or _other(op, node, inputs)
     else:
         result = None
-    return None if result is None else [result]
+    return [result] if result is not None and _is_exact(node, result, lowering) else None
 
 
-def _function_name(scalar: Any) -> str:
+def _is_exact(node: Apply, result: Node, lowering: Known) -> bool:
+    """Say whether doubles give an Op's integers or truths: nothing wraps, and no digit is lost."""
+    dtype = np.dtype(node.outputs[0].type.dtype)
+    if dtype.kind in "fc":
+        return dtype.kind == "f"
+    if _compat.op_name(node.op) in ("Shape", "Shape_i"):
+        return True
+    # Small types wrap at ordinary sizes, so there it takes a proof.
+    low, high, _ = (bounds.proved if dtype.itemsize < 4 else bounds.usual)(result)
+    room = bounds.of_dtype(dtype.name)
+    whole = [x for x in node.inputs if _compat.is_numeric(x) and _kind(x) in "iu"]
+    sizes = [-low, high, *(bounds.usual(lowering.node(x)).size for x in whole)]
+    return room.low <= low and high <= room.high and max(sizes) <= _LARGEST_EXACT_INTEGER
+
+
+def _kind(variable: Variable) -> str:
+    return np.dtype(variable.type.dtype).kind
+
+
+def _function_name(scalar: ScalarOp) -> str:
     name = type(scalar).__name__.lower()
     return _RENAMED.get(name, name)
 
 
-def _elementwise(scalar: Any, node: Apply, inputs: list[Node]) -> Node | None:
-    name, kind = _function_name(scalar), np.dtype(node.outputs[0].type.dtype).kind
-    if kind == "c" or (name in ("and", "or", "not", "xor") and kind != "b"):
+def _native_name(scalar: ScalarOp, n_arguments: int) -> str | None:
+    names = (_function_name(scalar), _compat.scipy_name(scalar))
+    return next((name for name in names if name and is_supported(name, n_arguments)), None)
+
+
+def _elementwise(scalar: ScalarOp, node: Apply, inputs: list[Node]) -> Node | None:
+    name, kind = _function_name(scalar), _kind(node.outputs[0])
+    if "c" in map(_kind, node.inputs) or (name in ("and", "or", "not", "xor") and kind != "b"):
         return None
     match name:
         case "identity":
@@ -73,49 +111,71 @@ def _elementwise(scalar: Any, node: Apply, inputs: list[Node]) -> Node | None:
         case "second":
             return nodes.broadcast(inputs[1], np.broadcast_shapes(*(x.shape for x in inputs)))
         case "cast":
-            if kind == "f" or np.dtype(node.inputs[0].type.dtype).kind in ("b", kind):
-                return inputs[0]
-            return apply("ne", inputs[0], 0) if kind == "b" else apply("trunc", inputs[0])
+            return _cast(inputs[0], node.inputs[0].type.dtype, node.outputs[0].type.dtype)
         case "add" | "mul":
-            return algebra.fold("or" if (name, kind) == ("add", "b") else name, inputs)
+            return algebra.fold({"add": "or", "mul": "and"}[name] if kind == "b" else name, inputs)
+        case "and" | "or" | "maximum" | "minimum":
+            return algebra.fold(name, inputs)
         case "gt" | "ge":
             return apply(name.replace("g", "l"), inputs[1], inputs[0])
         case "xor":
             return apply("ne", *inputs)
         case "clip":
-            return apply("minimum", apply("maximum", inputs[0], inputs[1]), inputs[2])
+            value, low, high = inputs
+            if (
+                bounds.proved(low).high <= bounds.proved(high).low
+                and not low.variables | high.variables
+            ):
+                return apply("minimum", apply("maximum", value, low), high)
+            # Where the bounds cross, the lower one is tried first.
+            capped = apply("switch", apply("lt", high, value), high, value)
+            return apply("switch", apply("lt", value, low), low, capped)
+        case "pow" if kind != "f" and bounds.proved(inputs[1]).low < 0:
+            return None
         case "intdiv" | "mod":
-            if kind == "f":
-                return None
-            whole = apply("floor", nodes.Map(*_broadcast_all(inputs), function="div"))
-            if name == "intdiv":
-                return whole
-            return apply("sub", inputs[0], apply("mul", whole, inputs[1]))
-    if is_supported(name, len(inputs)):
-        return apply(name, *inputs)
-    special = _compat.scipy_name(scalar)
-    return apply(special, *inputs) if special and is_supported(special, len(inputs)) else None
+            return None if kind == "f" else _whole_division(name, *inputs)
+    native = _native_name(scalar, len(inputs))
+    return apply(native, *inputs) if native else None
 
 
-def _broadcast_all(inputs: list[Node]) -> tuple[nodes.Shape, tuple[Node, ...]]:
-    shape = np.broadcast_shapes(*(node.shape for node in inputs))
-    return shape, tuple(nodes.broadcast(node, shape) for node in inputs)
+def _cast(value: Node, source: str, target: str) -> Node | None:
+    if target == "bool":
+        return value if source == "bool" else apply("ne", value, 0)
+    if np.dtype(target).kind != "f":
+        return apply("trunc", value) if np.dtype(source).kind == "f" else value
+    # A model in single precision casts everywhere, and does not mean to round.
+    return (
+        value
+        if target in ("float64", pytensor.config.floatX) or np.can_cast(source, target)
+        else None
+    )
 
 
-def _axes(op: Any, source: Node) -> list[int]:
+def _whole_division(name: str, dividend: Node, divisor: Node) -> Node | None:
+    if bounds.proved(divisor).has_zero:
+        return None
+    whole = apply("floor", apply("div", dividend, divisor))
+    return whole if name == "intdiv" else apply("sub", dividend, apply("mul", whole, divisor))
+
+
+def _axes(op: Op, source: Node) -> list[int]:
     ndim = len(source.shape)
     return list(range(ndim)) if op.axis is None else [a % ndim for a in np.atleast_1d(op.axis)]
 
 
-def _reduction(op: Any, source: Node) -> Node | None:
-    name = _function_name(op.scalar_op)
-    if name == "add":
-        return algebra.sum_axes(source, _axes(op, source))
-    return nodes.reduce(name, source, _axes(op, source)) if name in nodes.IDENTITY else None
+def _reduction(node: Apply, source: Node) -> Node | None:
+    name, axes = _function_name(node.op.scalar_op), _axes(node.op, source)
+    given, wanted = node.inputs[0].type.dtype, node.outputs[0].type.dtype
+    if name in ("and", "or"):
+        truths = _cast(source, given, "bool")
+        return nodes.reduce(name, truths, axes) if truths and wanted == "bool" else None
+    if name not in nodes.IDENTITY or _cast(source, given, wanted) is not source:
+        return None
+    return algebra.sum_axes(source, axes) if name == "add" else nodes.reduce(name, source, axes)
 
 
-def _indexing(node: Apply, lowering: "Lowering") -> Node | None:
-    op: Any = node.op
+def _indexing(node: Apply, lowering: Known) -> Node | None:
+    op = node.op
     if hasattr(op, "core_op") or not _compat.is_tensor(node.inputs[0]):
         return None
     writes = hasattr(op, "set_instead_of_inc")
@@ -142,7 +202,7 @@ def _indexing(node: Apply, lowering: "Lowering") -> Node | None:
     return nodes.reduce_segments("add", ordered, np.bincount(owner), source.shape)
 
 
-def _lookup(table: Node, index: tuple[Any, ...], lowering: "Lowering") -> Node | None:
+def _lookup(table: Node, index: tuple[Any, ...], lowering: Known) -> Node | None:
     """Translate indexing by integer unknowns. An index out of range gives NaN."""
     for entry in index:
         if isinstance(entry, slice):
@@ -169,10 +229,10 @@ def _lookup(table: Node, index: tuple[Any, ...], lowering: "Lowering") -> Node |
         numbered = (*first[:axis], label.positions, *first[axis + 1 :])
         offsets.append(nodes.take([offset], np.broadcast_to(coordinate, shape)[numbered]))
     inputs = (table, algebra.fold("add", offsets))
-    return Lookup(base.shape, inputs, base=base.reshape(-1), choices=choices).bounded_like([table])
+    return Lookup(base.shape, inputs, base=base.reshape(-1), choices=choices)
 
 
-def _linear_algebra(op: Any, inputs: list[Node]) -> Node | None:
+def _linear_algebra(op: Op, inputs: list[Node]) -> Node | None:
     first, last = inputs[0], inputs[-1]
     match type(op).__name__:
         case "Dot" | "StructuredDot" if min(len(first.shape), len(last.shape)) >= 2:
@@ -187,7 +247,10 @@ def _linear_algebra(op: Any, inputs: list[Node]) -> Node | None:
                 solved = algebra.solve_triangular(first, columns, op.lower)
             elif isinstance(first, Constant) and first.shape[-1] * last.size <= _LARGEST_PRODUCT:
                 triangle = np.tril if op.lower else np.triu
-                inverse = triangle(np.linalg.inv(triangle(first.values.reshape(first.shape))))
+                matrix = triangle(first.values.reshape(first.shape))
+                if not (np.isfinite(matrix).all() and matrix.diagonal(0, -2, -1).all()):
+                    return None
+                inverse = triangle(np.linalg.inv(matrix))
                 solved = algebra.matmul(nodes.constant(inverse), columns)
             else:
                 return None
@@ -195,7 +258,7 @@ def _linear_algebra(op: Any, inputs: list[Node]) -> Node | None:
     return None
 
 
-def _other(op: Any, node: Apply, inputs: list[Node]) -> Node | None:
+def _other(op: Op, node: Apply, inputs: list[Node]) -> Node | None:
     name, first = type(op).__name__, inputs[0]
     numbers = [nodes.single_value(source) for source in inputs]
     if name in _UNCHANGED:
@@ -214,15 +277,14 @@ def _other(op: Any, node: Apply, inputs: list[Node]) -> Node | None:
             pieces = inputs if hasattr(op, "axis") else inputs[1:]
             return rearrange(lambda *parts: np.concatenate(parts, axis), *pieces)
         case "CheckParameterValue" | "CheckAndRaise" | "Assert":
-            failure = -np.inf if getattr(op, "can_be_replaced_by_ninf", False) else np.nan
+            failure = -np.inf if _compat.is_parameter_check(op) else np.nan
             return apply("switch", algebra.fold("and", inputs[1:]), first, failure)
         case "IfElse" if len(node.outputs) == 1 and inputs[1].shape == inputs[2].shape:
             # Only PyTensor can leave a branch unevaluated, which an opaque one may rely on.
-            if not any(isinstance(part, Opaque) for part in nodes.walk(inputs[1:])):
+            if not any(nodes.contains(branch, Opaque) for branch in inputs[1:]):
                 return apply("switch", *inputs)
         case "Softmax" | "LogSoftmax":
-            logs = apply("sub", first, algebra.log_sum_exp(first, _axes(op, first)))
-            return logs if name == "LogSoftmax" else apply("exp", logs)
+            return algebra.softmax(first, _axes(op, first), name == "LogSoftmax")
         case "CumOp" if op.axis is not None or len(first.shape) == 1:
             return _running(op.mode, first, op.axis or 0)
     return None

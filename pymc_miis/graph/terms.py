@@ -2,11 +2,12 @@
 
 from collections import Counter
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis.graph import nodes
+from pymc_miis.graph import bounds, nodes, rounding
 from pymc_miis.graph.algebra import apply
 from pymc_miis.graph.nodes import Map, Node, Reduce, Take
 
@@ -18,6 +19,20 @@ class Term:
     name: str
     node: Node
 
+    @cached_property
+    def pessimistic(self) -> Node:
+        return rounding.pessimistic(self.node)
+
+    @cached_property
+    def quickened(self) -> Node:
+        """The pessimistic rows, in the form that suits the fused loops."""
+        return rounding.quickened([self.pessimistic])[0]
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether this is a finite constant. Impossible data is not, and must be reported."""
+        return isinstance(self.node, nodes.Constant) and bool(np.isfinite(self.node.values).all())
+
 
 def split_terms(name: str, density: Node) -> list[Term]:
     """Undo the sums and the shared parameter checks at the top of `density`.
@@ -28,17 +43,12 @@ def split_terms(name: str, density: Node) -> list[Term]:
     """
     splitter = _Splitter(density)
     splitter.split(density, np.arange(density.size), None)
-    # A constant that is not finite, such as impossible data, is kept so that it can be reported.
-    return [
-        Term(name, node)
-        for node in splitter.found
-        if not (isinstance(node, nodes.Constant) and np.isfinite(node.values).all())
-    ]
+    return [Term(name, node) for node in splitter.found]
 
 
 def _veto(node: Node) -> tuple[Node, bool, Node] | None:
     """Read ``switch(condition, value, -inf)`` as (condition, its required truth, value)."""
-    if isinstance(node, Map) and node.function == "switch":
+    if node.function == "switch":
         condition, yes, no = node.inputs
         if nodes.single_value(no) == -np.inf:
             return condition, True, yes
@@ -82,7 +92,7 @@ class _Splitter:
             spread = factor and nodes.take([factor], np.repeat(np.arange(rows.size), lengths))
             self.split(node.inputs[0], inner, spread)
         elif veto := _veto(node):
-            if factor is None or factor.positive:
+            if factor is None or bounds.ideal(factor).low > 0:
                 self._require(veto[0], rows, veto[1])
                 self.split(veto[2], rows, factor)
             else:
@@ -115,7 +125,7 @@ class _Splitter:
     def _require(self, condition: Node, rows: NDArray, truth: bool) -> None:
         """Collect rows that are minus infinity where `condition` is not `truth`."""
         rows = np.unique(rows)
-        joins = getattr(condition, "function", None) == ("and" if truth else "or")
+        joins = condition.function == ("and" if truth else "or")
         if isinstance(condition, Take):
             for source, _, inner in condition.split(rows):
                 self._require(source, inner, truth)

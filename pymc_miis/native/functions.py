@@ -156,8 +156,6 @@ _FUNCTIONS: dict[str, Callable[..., Vector]] = {
     "switch": lambda condition, yes, no: _truth(condition).choose(yes, no),
     "exp": _exp,
     "log": _log,
-    "log2": lambda x: _log(x) * (1 / math.log(2)),
-    "log10": lambda x: _log(x) * (1 / math.log(10)),
     "log1p": _log1p,
     "log1mexp": _log1mexp,
     "softplus": _softplus,
@@ -168,7 +166,7 @@ _INTRINSICS = {"sqrt", "floor", "ceil", "trunc", "rint", "round", "pow", "sin", 
 _C_LIBRARY = {
     "expm1": "expm1", "tan": "tan", "sinh": "sinh", "cosh": "cosh", "tanh": "tanh",
     "arcsin": "asin", "arccos": "acos", "arctan": "atan", "arctan2": "atan2",
-    "arcsinh": "asinh", "arccosh": "acosh", "arctanh": "atanh",
+    "arcsinh": "asinh", "arccosh": "acosh", "arctanh": "atanh", "log2": "log2", "log10": "log10",
 }  # fmt: skip
 SCIPY_PREFIX = "scipy.special."
 

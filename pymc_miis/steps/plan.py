@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from pymc_miis.density.conditional import Target
 from pymc_miis.density.distributions import VariableProposal, is_distribution
+from pymc_miis.density.gradient import gradient_of
 from pymc_miis.density.workers import Workers
 from pymc_miis.graph.model import ModelGraph
 from pymc_miis.proposals.base import Proposal
@@ -170,7 +171,7 @@ class Planner:
                 "Leave them out of vars to have PyMC assign it.",
                 stacklevel=2,
             )
-            if not has_kernel and self._graph.gradient(names) is not None:
+            if not has_kernel and gradient_of(self._graph, names) is not None:
                 kind = "trajectory"
             elif not has_kernel:
                 grouping = coupling.slices(_SLICE_SIZE)

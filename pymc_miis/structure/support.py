@@ -1,21 +1,20 @@
 """The range of each element of a discrete variable, where its distribution fixes one."""
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import NDArray
+from pytensor.graph.basic import Variable
 
+from pymc_miis import _compat
 from pymc_miis.graph.model import ModelGraph
 from pymc_miis.graph.nodes import Constant
 
 
-def _limits(variable: Any) -> tuple[Any, Any]:
+def _limits(variable: Variable) -> tuple[Variable | float, Variable | float]:
     op = variable.owner.op
-    if isinstance(op, pm.Truncated.rv_type):
-        low, high = variable.owner.inputs[-2:]
-        return pt.ceil(low), pt.floor(high)
+    if ends := _compat.truncation_bounds(variable):
+        return pt.ceil(ends[0]), pt.floor(ends[1])
     if isinstance(op, pm.Bernoulli):
         return 0, 1
     if isinstance(op, pm.Categorical):

@@ -7,6 +7,7 @@ affects, is computed once.
 
 import functools
 from collections import Counter
+from collections.abc import Sequence, Set
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -18,6 +19,7 @@ from pymc_miis.graph.nodes import Constant, Map, Node, Opaque, Recurrence, Reduc
 _LONGEST_FUSED_SUM = 8
 _MOST_COPIES = 12  # of a node's code, before the node is stored once instead
 _FEW_ROWS = 64
+_STORING_COST = 4  # in additions
 
 
 @dataclass(eq=False)
@@ -65,12 +67,21 @@ Memo = dict[tuple[Node, bytes], Expression]
 
 
 class Scheduler:
-    """Builds the stages that depend on the unknowns in `elements`, which have particles."""
+    """Builds the stages that depend on the unknowns in `elements`, which have particles.
 
-    def __init__(self, elements: NDArray, n_unknowns: int, variables: frozenset[str]) -> None:
+    The nodes in `stored` are computed once, whole, and never fused into their readers.
+    """
+
+    def __init__(
+        self,
+        elements: NDArray,
+        n_unknowns: int,
+        variables: frozenset[str],
+        stored: Set[Node] = frozenset(),
+    ) -> None:
         self.state = Buffer(n_unknowns, per_particle=False)
         self.points = Buffer(elements.size, per_particle=True)
-        self._variables = variables
+        self._variables, self._whole = variables, stored
         self._point_of = np.full(n_unknowns, -1)
         self._point_of[elements] = np.arange(elements.size)
         self._stored: dict[tuple[Node, bytes], Buffer] = {}
@@ -88,9 +99,10 @@ class Scheduler:
             return Expression("table", table=node.values[rows])
         if isinstance(node, Unknown):
             return self._unknown(node.start + rows)
-        if isinstance(node, Take) and len(pieces := node.split(rows)) == 1:
+        whole = isinstance(node, Opaque | Recurrence) or node in self._whole
+        if not whole and isinstance(node, Take) and len(pieces := node.split(rows)) == 1:
             return self.express(pieces[0][0], pieces[0][2], memo)
-        if not isinstance(node, Opaque | Recurrence) and self._copies[node] < _MOST_COPIES:
+        if not whole and self._copies[node] < _MOST_COPIES:
             self._copies[node] += 1
             distinct, which = np.unique(rows, return_inverse=True)
             if 2 * distinct.size > rows.size and _fuses(node, rows):
@@ -207,6 +219,29 @@ class Scheduler:
                 for index in range(result.size)
             ]
         return [*stages, Stage(writes)]
+
+
+def worth_storing(outputs: Sequence[Node]) -> set[Node]:
+    """Find the nodes that several others read, and that cost more to compute again than to load."""
+    order = nodes.walk(outputs)
+    readers = Counter([*outputs, *(source for node in order for source in set(node.inputs))])
+    work: dict[Node, float] = {}  # for an element, beyond loading what is stored
+    stored = set()
+    for node in order:
+        behind = [work[source] for source in node.inputs]
+        if isinstance(node, Map):
+            work[node] = sum(behind) + (
+                1 if node.function in nodes.CHEAP_FUNCTIONS else _STORING_COST
+            )
+        elif isinstance(node, Reduce):
+            length = node.inputs[0].size / node.size
+            work[node] = (behind[0] + 1) * length if length <= _LONGEST_FUSED_SUM else 0
+        else:
+            work[node] = behind[0] if len(behind) == 1 and not node.repeats else 0
+        if readers[node] > 1 and work[node] >= _STORING_COST:
+            stored.add(node)
+            work[node] = 0
+    return stored
 
 
 def _fuses(node: Node, rows: NDArray) -> bool:

@@ -1,0 +1,167 @@
+"""Add up rows of terms for each group and particle, in an order that shields what can fail."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_miis.density.evaluator import Evaluator, can_fail
+from pymc_miis.density.fused.program import Request
+from pymc_miis.density.workers import Workers
+from pymc_miis.graph import nodes
+from pymc_miis.graph.model import ModelGraph
+from pymc_miis.graph.nodes import Opaque, Reduce
+from pymc_miis.graph.terms import Term
+
+Rows = tuple[Term, NDArray, NDArray]  # a term, rows of it, and the group of each
+_BATCH = 64
+
+
+class GuardedSum:
+    """Maps points (group, coordinate, particle) to the pessimistic sum of each group's rows.
+
+    Rows that cannot fail come first, then the block's own priors, and then the rest, so that a
+    particle ruled out early never reaches an index or a user's function. `passengers` are further
+    unknowns that have particles, and belong to no group.
+    """
+
+    def __init__(
+        self,
+        graph: ModelGraph,
+        rows: Sequence[Rows],
+        elements: NDArray,
+        workers: Workers | None,
+        passengers: NDArray,
+        backend: str,
+    ) -> None:
+        self._elements = elements
+        moving = np.append(elements, passengers)
+        names = graph.names_of(moving)
+        phases: list[list[Request]] = [[], [], []]
+        read: set[str] = set()
+        self._leaks = False
+        for term, mine, owners in rows:
+            # PyTensor computes whole terms. Idle ones let all parts of a block share one function.
+            shares = backend == "pytensor" and term.name not in graph.black_box_names
+            if mine.size or (shares and term.node.variables & names):
+                risky = can_fail(term.node, backend, names)
+                node = term.pessimistic if backend == "pytensor" else term.quickened
+                phases[(1 if term.name in names else 2) * risky].append((node, mine, owners))
+                read |= term.node.variables if risky else set()
+                if risky or backend == "pytensor":
+                    self._leaks |= any(
+                        isinstance(x, Reduce) and x.pruned for x in nodes.walk([node])
+                    )
+        self._first, *self._guarded = (
+            Evaluator(
+                graph, moving, requests, len(elements), True, workers if phase else None, backend
+            )
+            for phase, requests in enumerate(phases)
+            if phase == 0 or any(mine.size for _, mine, _ in requests)
+        )
+        self.evaluators = [self._first, *self._guarded]
+        self.is_fused = backend == "auto" and not self._guarded
+        self.native = None if self._guarded else self._first.native
+        self.is_black_box = any(evaluator.is_black_box for evaluator in self._guarded)
+        self._isolates = len(elements) > 1 and not (self.is_fused or self.is_black_box)
+        self._is_discrete = all(map(graph.is_discrete, names))
+        self._outside = np.setdiff1d(graph.elements(sorted(read)), moving)
+        self._last: dict[int, tuple[NDArray, NDArray, NDArray]] = {}
+
+    def forget(self) -> None:
+        self._last = {}
+
+    def __call__(self, state: NDArray, points: NDArray) -> NDArray:
+        """Evaluate at points of shape (unknown, particle), the passengers' last."""
+        total = self._together(state, points)
+        if self._isolates and not (finite := np.isfinite(total)).all():
+            # In PyTensor, 0 * inf or a failed factorisation can spoil a whole column.
+            spoilt = (
+                (~finite).sum(axis=0) > 1
+                if self._leaks
+                else np.isnan(total).any(axis=0) & ~finite.any(axis=0)
+            )
+            group, particle = np.nonzero(~finite & spoilt)
+            for chosen, alone in _one_at_a_time(state, self._elements, points, group, particle):
+                values = self._together(state, alone)
+                total[group[chosen], particle[chosen]] = values[
+                    group[chosen], np.arange(chosen.size)
+                ]
+        return total
+
+    def _together(self, state: NDArray, points: NDArray) -> NDArray:
+        total = self._first(state, points)
+        for phase in range(len(self._guarded)):
+            own = points[: self._elements.size].reshape(*self._elements.shape, -1)
+            alive = (total > -np.inf) & np.isfinite(own).all(axis=1)
+            added = self._only(phase, alive, state, own, points[self._elements.size :])
+            with np.errstate(invalid="ignore"):
+                total = np.where(alive, np.where(added == -np.inf, added, total + added), total)
+            total[~alive & np.isfinite(total)] = -np.inf
+        return total
+
+    def _only(
+        self, phase: int, alive: NDArray, state: NDArray, points: NDArray, riding: NDArray
+    ) -> NDArray:
+        """Evaluate a phase for the particles that are alive and not known already."""
+        evaluator, outside = self._guarded[phase], state[self._outside]
+        values, wanted = np.full(alive.shape, np.nan), alive
+        last = self._last.get(phase)
+        # An earlier value holds only if nothing else that the term reads has changed.
+        if last is not None and np.array_equal(last[0], outside):
+            same = (points[..., None] == last[1][:, :, None, :]).all(axis=1)
+            if not self._is_discrete:
+                # Only the retained particle is meant to come again.
+                same &= (points == state[self._elements][..., None]).all(axis=1)[..., None]
+            values = np.take_along_axis(last[2], same.argmax(axis=2), axis=1)
+            wanted = alive & ~same.any(axis=2)
+        columns = np.flatnonzero(wanted.any(axis=0))
+        if columns.size:
+            safe = np.where(alive[:, None], points, state[self._elements][..., None])
+            flat = np.concatenate([safe.reshape(self._elements.size, -1), riding])
+            values[:, columns] = evaluator(state, flat[:, columns])
+        if evaluator.is_black_box and not riding.size:
+            self._last[phase] = (outside, np.where(alive[:, None], points, np.nan), values)
+        return values
+
+
+class PlainSum:
+    """Does the work of a `GuardedSum` with PyMC's whole log densities, one group at a time.
+
+    This is slow, and the last resort: it trusts nothing of ours but the groups.
+    """
+
+    is_fused, native = False, None
+
+    def __init__(self, graph: ModelGraph, elements: NDArray, workers: Workers | None) -> None:
+        self._elements, names = elements, graph.names_of(elements)
+        densities, zero = dict(graph.densities), np.zeros(1, dtype=int)
+        rows = [(x, np.arange(x.node.size), np.zeros(x.node.size, int)) for x in graph.angle_terms]
+        for name in graph.readers(names):
+            read = tuple(graph.unknowns[x] for x in graph.names_behind(densities[name]))
+            rows.append((Term(name, Opaque((), read, variable=densities[name].sum())), zero, zero))
+        self._joint = GuardedSum(graph, rows, elements.reshape(1, -1), workers, zero[:0], "auto")
+        self.evaluators, self.is_black_box = self._joint.evaluators, self._joint.is_black_box
+
+    def forget(self) -> None:
+        self._joint.forget()
+
+    def __call__(self, state: NDArray, points: NDArray) -> NDArray:
+        total = np.empty((len(self._elements), points.shape[1]))
+        group, particle = np.indices(total.shape).reshape(2, -1)
+        for chosen, alone in _one_at_a_time(state, self._elements, points, group, particle):
+            total[group[chosen], particle[chosen]] = self._joint(state, alone)[0]
+        return total
+
+
+def _one_at_a_time(
+    state: NDArray, elements: NDArray, points: NDArray, group: NDArray, particle: NDArray
+) -> Iterator[tuple[NDArray, NDArray]]:
+    """Yield batches of (group, particle) pairs, and points in which only that group has moved."""
+    owner = np.repeat(np.arange(len(elements)), elements.shape[1])[:, None]
+    for start in range(0, group.size, _BATCH):
+        chosen = np.arange(start, min(start + _BATCH, group.size))
+        alone = points[:, particle[chosen]]
+        held = state[elements.reshape(-1, 1)]
+        alone[: elements.size] = np.where(owner == group[chosen], alone[: elements.size], held)
+        yield chosen, alone
