@@ -15,6 +15,9 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pymc.distributions.custom import CustomSymbolicDistRV
+from pymc.distributions.distribution import PartialObservedRV
+from pymc.logprob.abstract import MeasurableOp
 from pymc.logprob.transforms import CircularTransform, Transform
 from pymc.logprob.utils import CheckParameterValue, local_check_parameter_to_ninf_switch
 from pytensor.compile.builders import OpFromGraph
@@ -22,7 +25,7 @@ from pytensor.compile.mode import Mode, get_mode
 from pytensor.compile.ops import FromFunctionOp
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
-from pytensor.graph.replace import clone_replace, vectorize_graph
+from pytensor.graph.replace import clone_replace, graph_replace, vectorize_graph
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
@@ -31,6 +34,7 @@ from pytensor.scalar.basic import ScalarOp, ScalarType
 from pytensor.scan.op import Scan
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.subtensor import indices_from_subtensor
 from scipy import sparse
 
@@ -48,6 +52,34 @@ def truncation_bounds(variable: Variable) -> list[Variable] | None:
     return (
         variable.owner.inputs[-2:] if isinstance(variable.owner.op, pm.Truncated.rv_type) else None
     )
+
+
+def is_draw(variable: Variable) -> bool:
+    """Say whether `variable` comes straight from a distribution."""
+    node = variable.owner
+    if node is None or isinstance(variable.type, RandomType):
+        return False
+    return isinstance(node.op, MeasurableOp) or any(
+        isinstance(x.type, RandomType) for x in node.inputs
+    )
+
+
+def defining_graph(variable: Variable) -> Variable | None:
+    """Return the expression behind a censored or custom variable, or the law that one truncates."""
+    node = variable.owner
+    if isinstance(node.op, pm.Truncated.rv_type):
+        return node.op.base_rv_op.make_node(*node.inputs[:-2]).default_output()
+    if not isinstance(node.op, pm.Censored.rv_type | CustomSymbolicDistRV):
+        return None
+    inputs, outputs = inner_graph(node.op) or ([], [])
+    return graph_replace(
+        outputs[variable.index], dict(zip(inputs, node.inputs, strict=True)), strict=False
+    )
+
+
+def imputed_part(variable: Variable) -> list[Variable] | None:
+    """Return the distribution and the mask of which `variable` is the missing part, if it is."""
+    return variable.owner.inputs if isinstance(variable.owner.op, PartialObservedRV) else None
 
 
 def op_name(op: Op) -> str:
@@ -198,6 +230,15 @@ def is_black_box(op: Op) -> bool:
 
 def operations(outputs: Sequence[Variable]) -> list[Op]:
     return [x.owner.op for x in ancestors(outputs) if x.owner]
+
+
+def adds_truths(node: Apply) -> bool:
+    """Say whether `node` adds truths, where numba's True + True can be 2 and C's is True."""
+    return op_name(node.op) == "Add" and node.outputs[0].type.dtype == "bool"
+
+
+def depends_on_mode(outputs: Sequence[Variable]) -> bool:
+    return any(x.owner and adds_truths(x.owner) for x in ancestors(outputs))
 
 
 def has_black_box(outputs: Sequence[Variable]) -> bool:

@@ -4,6 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+import pytest
 from pymc.step_methods.compound import BlockedStep
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import wrap_py
@@ -11,7 +12,7 @@ from pytensor.graph.replace import vectorize_graph
 
 import pymc_miis as miis
 from pymc_miis import _compat
-from tests.helpers import sample
+from tests.helpers import IS_PYMC_6, interpreted, sample
 
 
 def test_the_settings_of_pm_sample_can_be_read():
@@ -61,3 +62,32 @@ def test_setting_data_replaces_the_stored_array():
     assert _compat.stored_value(data) is before
     data.set_value(np.ones(2))
     assert _compat.stored_value(data) is not before
+
+
+def test_simplify_reaches_the_late_rewrites_and_the_inside_of_scans():
+    x = pt.dmatrix()
+    (size,) = _compat.simplify([pt.linalg.slogdet(x)[1]])
+    assert np.isclose(_compat.evaluate([size], {x: 1e-200 * np.eye(2)})[0], -400 * np.log(10))
+    path = pytensor.scan(lambda row: pt.log(1 + pt.exp(row)), [x], return_updates=False)
+    body = _compat.scan_parts(path.owner).outputs
+    assert "Softplus" in map(_compat.op_name, _compat.operations(body))
+
+
+def test_the_parts_of_wrapped_distributions_can_be_read():
+    truncated = pm.Truncated.dist(pm.Poisson.dist(3), lower=1, upper=7)
+    assert [x.eval(**interpreted()) for x in _compat.truncation_bounds(truncated)] == [1, 7]
+    assert isinstance(_compat.defining_graph(truncated).owner.op, pm.Poisson)
+    censored = pm.Censored.dist(pm.Normal.dist(), 0, 1)
+    assert _compat.op_name(_compat.defining_graph(censored).owner.op) == "Clip"
+    with pm.Model() as model, pytest.warns(UserWarning, match="missing values"):
+        pm.Censored("y", pm.Normal.dist(), 0, 1, observed=np.array([0.5, np.nan]))
+    whole, mask = _compat.imputed_part(model["y_unobserved"])
+    assert _compat.is_draw(whole)
+    assert mask.eval(**interpreted()).tolist() == [False, True]
+
+
+def test_a_users_gradient_of_a_wrapped_graph_is_seen():
+    x = pt.dscalar()
+    keyword = "pullback" if IS_PYMC_6 else "lop_overrides"
+    assert _compat.has_own_gradient(OpFromGraph([x], [2 * x], **{keyword: lambda x, y, g: g}))
+    assert not _compat.has_own_gradient(OpFromGraph([x], [2 * x]))

@@ -133,7 +133,7 @@ class Target:
         self.neighbours = np.flatnonzero(reached)
         self.density = Density(self, np.ones_like(self._moves))
         self.is_thread_safe = self.density.is_thread_safe
-        self._checked = [x for x in graph.readers(self.names) if x not in graph.black_box_names]
+        self._checked = [x for x in graph.readers(self.names) if x in graph.checkable]
         whole = len(self._checked) == len(graph.readers(self.names))
         self._fused = self.density._sum if whole else None
         self._wrong: list[str] = []
@@ -163,7 +163,7 @@ class Target:
             named = np.repeat([term.name in names for term in graph.terms], sizes)
             return self.sum_of(named[self.rows].astype(bool), backend)
 
-        def agrees(names: list[str], total: GuardedSum) -> bool:
+        def agrees(names: list[str], total: GuardedSum | PlainSum) -> bool:
             with np.errstate(all="ignore"):
                 found = total(state, flat)
                 return verification.agrees(graph, names, self.elements, state, points, found)
@@ -223,12 +223,15 @@ def _first_fault(graph: ModelGraph, state: NDArray) -> tuple[Term, float] | None
 class _TermCheck:
     def __init__(self, graph: ModelGraph) -> None:
         # Safe terms go first, so that a value outside its support never reaches a user's code.
-        risky = [can_fail(term.node, graph.backend) for term in graph.terms]
-        self._phases = []
-        for late in (False, True):
-            terms = [term for term, flag in zip(graph.terms, risky, strict=True) if flag == late]
-            if terms:
-                self._phases.append((terms, Values(graph, [term.node for term in terms])))
+        # PyTensor's indices are not safe either, so there each term waits for those before it.
+        phases: dict[int, list[Term]] = {}
+        for number, term in enumerate(graph.terms):
+            late = number + 1 if graph.backend == "pytensor" else 1
+            phases.setdefault(late * can_fail(term.node, graph.backend), []).append(term)
+        self._phases = [
+            (terms, Values(graph, [term.node for term in terms]))
+            for _, terms in sorted(phases.items())
+        ]
 
     def first_fault(self, state: NDArray) -> tuple[Term, float] | None:
         for terms, evaluate in self._phases:

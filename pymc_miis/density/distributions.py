@@ -2,16 +2,15 @@
 
 from collections.abc import Callable, Collection
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pymc.distributions.shape_utils import change_dist_size
-from pymc.logprob.abstract import MeasurableOp
 from pymc.pytensorf import collect_default_updates
 from pytensor import shared
+from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
 
 from pymc_miis import _compat
@@ -20,9 +19,8 @@ from pymc_miis.graph.nodes import Node
 from pymc_miis.graph.terms import Term
 
 
-def is_distribution(candidate: Any) -> bool:
-    owner = getattr(candidate, "owner", None)
-    return owner is not None and isinstance(owner.op, MeasurableOp)
+def is_distribution(candidate: object) -> bool:
+    return isinstance(candidate, Variable) and _compat.is_draw(candidate)
 
 
 class VariableProposal:
@@ -32,7 +30,11 @@ class VariableProposal:
     """
 
     def __init__(
-        self, graph: ModelGraph, name: str, block: Collection[str], distribution: Any = None
+        self,
+        graph: ModelGraph,
+        name: str,
+        block: Collection[str],
+        distribution: Variable | None = None,
     ) -> None:
         self._graph, self.name = graph, name
         model = graph.model
@@ -101,7 +103,7 @@ class VariableProposal:
                 "constraint. Use a multivariate distribution with the same support."
             )
 
-    def _unconstrain(self, value: Any) -> Any:
+    def _unconstrain(self, value: Variable) -> Variable:
         """Map to the sampler's scale. A value outside the support becomes NaN."""
         if _compat.is_circular(self._transform):
             return pt.switch(abs(value) <= np.pi, value, np.nan)
@@ -109,7 +111,7 @@ class VariableProposal:
             return value
         return self._transform.forward(value, *self._variable.owner.inputs)
 
-    def _lower(self, build: Callable[[], Any]) -> Node | None:
+    def _lower(self, build: Callable[[], Variable]) -> Node | None:
         if self._core:
             return None
         try:
@@ -149,7 +151,7 @@ class VariableProposal:
                 graph.model.replace_rvs_by_values([self._unconstrain(stack)]), False
             )
             sources = {x: shared(np.random.default_rng()) for x in collect_default_updates(draws)}
-            draws = clone_replace(draws, sources)  # type: ignore[arg-type]
+            draws = clone_replace(draws, sources)
             names = sorted(graph.names_behind(draws[0]))
             options = {"mode": _compat.interpreted_mode(draws), "allow_input_downcast": True}
             function = _compat.compile_function([graph.inputs[x] for x in names], draws, options)

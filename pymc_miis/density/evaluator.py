@@ -188,7 +188,9 @@ class OpaqueInputs:
         if key not in graph.functions:
             options = graph.compile_kwargs
             tiny = len(_compat.operations(variables)) <= _MOST_INTERPRETED_OPS
-            if thrifty and (tiny or not any(flags)):
+            if _compat.depends_on_mode(variables):
+                options = {"mode": None} | options  # the one that PyMC uses
+            elif thrifty and (tiny or not any(flags)):
                 options = {"mode": _compat.interpreted_mode(variables)} | options
             graph.functions[key] = BatchFunction(
                 [graph.inputs[name] for name in self._names],

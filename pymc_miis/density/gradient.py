@@ -157,6 +157,10 @@ class Gradient:
     def _reference(self) -> Reference:
         return Reference(self._graph, [*self._slopes, *self._densities])
 
+    def noise(self, state: NDArray) -> NDArray:
+        """Return how far rounding can move each of PyTensor's slopes."""
+        return self._reference.noise(state)[: self._elements.size]
+
     def verify(self, state: NDArray, point: NDArray) -> bool:
         """Compare the value and the gradient with PyTensor's, as `Density.verify` does."""
         if self.is_black_box or not isinstance(self._function, Evaluator):

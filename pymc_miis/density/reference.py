@@ -66,8 +66,8 @@ class Interpreter:
                 value if all(holds) else np.full(np.shape(value), -np.inf)
             ]
         ufunc = _UFUNCS.get(_compat.op_name(node.op))
-        if ufunc and all(x.type.dtype == "float64" for x in node.inputs):
-            return lambda *values: [np.asarray(ufunc(*values))]
+        if ufunc and node.outputs[0].type.dtype == "float64":
+            return lambda *values: [np.asarray(ufunc(*[np.asarray(x, float) for x in values]))]
         if (scan := _compat.scan_parts(node)) is not None:
             return self._loop(node, scan)
         return _compat.performer(node)
@@ -108,7 +108,8 @@ class Interpreter:
 def _shaken(name: str, value: Any, rng: np.random.Generator) -> Any:
     if not isinstance(value, np.ndarray) or value.dtype.kind != "f" or name in _NEVER_ROUND:
         return value
-    moved = value * (1 + np.finfo(value.dtype).eps * int(rng.choice([-4, -3, -2, 2, 3, 4])))
+    # Only towards zero, as no code returns a sigmoid above one.
+    moved = value * (1 - np.finfo(value.dtype).eps * int(rng.integers(1, 9)))
     if name in _EXACT_ON_WHOLE_NUMBERS:
         moved = np.where((value % 1 == 0) & (np.abs(value) < 2.0**40), value, moved)
     return np.asarray(moved, dtype=value.dtype)

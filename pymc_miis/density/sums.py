@@ -20,9 +20,9 @@ _BATCH = 64
 class GuardedSum:
     """Maps points (group, coordinate, particle) to the pessimistic sum of each group's rows.
 
-    Rows that cannot fail come first, then the block's own priors, and then the rest, so that a
-    particle ruled out early never reaches an index or a user's function. `passengers` are further
-    unknowns that have particles, and belong to no group.
+    Rows that cannot fail come first, then the block's own priors in turn, and then the rest, so
+    that a particle ruled out early never reaches an index or a user's function. `passengers` are
+    further unknowns that have particles, and belong to no group.
     """
 
     def __init__(
@@ -37,7 +37,10 @@ class GuardedSum:
         self._elements = elements
         moving = np.append(elements, passengers)
         names = graph.names_of(moving)
-        phases: list[list[Request]] = [[], [], []]
+        priors = {
+            name: 1 + number for number, name in enumerate(x for x in graph.unknowns if x in names)
+        }
+        phases: list[list[Request]] = [[] for _ in range(len(priors) + 2)]
         read: set[str] = set()
         self._leaks = False
         for term, mine, owners in rows:
@@ -46,7 +49,7 @@ class GuardedSum:
             if mine.size or (shares and term.node.variables & names):
                 risky = can_fail(term.node, backend, names)
                 node = term.pessimistic if backend == "pytensor" else term.quickened
-                phases[(1 if term.name in names else 2) * risky].append((node, mine, owners))
+                phases[priors.get(term.name, -1) * risky].append((node, mine, owners))
                 read |= term.node.variables if risky else set()
                 if risky or backend == "pytensor":
                     self._leaks |= any(

@@ -247,9 +247,10 @@ _RULES: dict[str, Callable[..., Interval]] = {
     "scipy.special.erf": lambda x: Interval(-1, 1, x.sure),
     "scipy.special.erfc": lambda x: Interval(0, 2, x.sure),
     "scipy.special.gammaln": lambda x: Interval(-1, np.inf, x.sure) if x.low >= 0 else ANYTHING,
-} | {
-    name: _rising(getattr(np, name))
-    for name in ("exp", "expm1", "tanh", "arctan", "floor", "ceil", "trunc", "rint", "sign")
+    **{
+        name: _rising(getattr(np, name))
+        for name in ("exp", "expm1", "tanh", "arctan", "floor", "ceil", "trunc", "rint", "sign")
+    },
 }
 _KEEP_POSITIVE = ("mul", "div", "sqr", "sqrt", "reciprocal")
 # The argument at which a function can be infinite in exact arithmetic too, and where if not at 0.

@@ -15,7 +15,7 @@ from pymc_miis.graph.model import ModelGraph
 from pymc_miis.graph.nodes import Constant, deep_recursion
 
 _ORDERINGS = {"LT", "LE", "GT", "GE"}
-_STEPS = {"Floor", "Ceil", "Trunc", "RoundHalfToEven", "RoundHalfAwayFromZero", "Sign", "IntDiv"}
+STEPS = {"Floor", "Ceil", "Trunc", "RoundHalfToEven", "RoundHalfAwayFromZero", "Sign", "IntDiv"}
 # Only after one of these can a continuous value equal a given one on more than a null set.
 _FLATTENING = {
     "Maximum", "Minimum", "ScalarMaximum", "ScalarMinimum", "Max", "Min", "Abs", "Clip", "Switch",
@@ -28,6 +28,10 @@ _UNTRUSTED = {
     "MinimizeScalarOp", "RootOp", "RootScalarOp",
 }  # fmt: skip
 _LARGEST_WEIGHT = 2**20
+
+Readers = dict[
+    Variable, list[tuple[Apply, int]]
+]  # each Op that reads a variable, and as which input
 
 
 class Branches:
@@ -63,7 +67,7 @@ class Branches:
     def _search(self, outputs: Sequence[Variable], looping: bool = False) -> list[Variable]:
         """List the outcomes behind `outputs`. In the body of a scan, nothing can be ruled out."""
         order = list(toposort(outputs, blockers=self._moving))
-        readers = defaultdict(list)
+        readers: Readers = defaultdict(list)
         for apply in order:
             for place, source in enumerate(apply.inputs):
                 readers[source].append((apply, place))
@@ -80,10 +84,10 @@ class Branches:
                 name not in _ORDERINGS
                 or looping
                 or result in outputs
-                or not self._joins(apply, readers[result])
+                or self._matters(apply, readers)
             ):
                 found += self._outcomes(name, apply, looping)
-            if name not in _STEPS:
+            if name not in STEPS:
                 self._moving.update(x for x in apply.outputs if _is_real(x))
         return found
 
@@ -103,7 +107,7 @@ class Branches:
         if name in ("EQ", "NEQ", "IsInf") or (name == "Cast" and result.dtype == "bool"):
             return [result] * flat
         if (
-            name in _ORDERINGS | _STEPS
+            name in _ORDERINGS | STEPS
             or name == "IsNan"
             or (name == "Cast" and not _is_real(result))
         ):
@@ -127,6 +131,19 @@ class Branches:
         whole = not all(map(_is_real, apply.outputs)) and name not in ("Shape", "Shape_i")
         self.is_smooth &= not whole and name not in _UNTRUSTED
         return []
+
+    def _matters(self, comparison: Apply, readers: Readers) -> bool:
+        """Say whether a comparison is neither overruled, as in x log(y) at y = 0, nor a seam."""
+        uses = [
+            (reader, place)
+            for reader, place in readers[comparison.outputs[0]]
+            if _compat.op_name(reader.op) != "AND"
+            or not any(map(self._is_never_true, reader.inputs))
+        ]
+        return bool(uses) and not self._joins(comparison, uses)
+
+    def _is_never_true(self, truth: Variable) -> bool:
+        return bounds.ideal(self._lowering.lower(truth)) == (0, 0, True)
 
     def _joins(self, comparison: Apply, readers: list[tuple[Apply, int]]) -> bool:
         """Say whether a comparison only chooses between functions of its operand that meet."""

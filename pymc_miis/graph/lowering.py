@@ -100,7 +100,7 @@ class Lowering:
             ]
         for output, result in zip(apply.outputs, results, strict=True):
             self._nodes[output] = result
-            if result.variables:
+            if not isinstance(result, Constant):
                 self.origins.setdefault(result, output)
 
     def _shapes(self, apply: Apply, ragged: bool) -> Sequence[Shape | None]:

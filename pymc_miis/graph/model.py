@@ -124,6 +124,15 @@ class ModelGraph:
         return [name for name, read in self._read.items() if not read.isdisjoint(names)]
 
     @cached_property
+    def checkable(self) -> list[str]:
+        """The densities that NumPy can evaluate as PyMC does, and without a user's code."""
+        return [
+            name
+            for name, density in self.densities
+            if name not in self.black_box_names and not _compat.depends_on_mode([density])
+        ]
+
+    @cached_property
     def _read(self) -> dict[str, set[str]]:
         return {name: self.names_behind(density) for name, density in self.densities}
 
@@ -217,7 +226,7 @@ class ModelGraph:
             if name in self.unknowns
             or not (_compat.has_black_box([graph]) or collect_default_updates([graph]))
         }
-        frozen = self.freeze(list(graphs.values()), stabilize=False)
+        frozen = self.freeze(list(graphs.values()))
         lowered = {name: self.lower(x) for name, x in zip(graphs, frozen, strict=True)}
         return {
             name: node

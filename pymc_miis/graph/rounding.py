@@ -92,10 +92,10 @@ def quickened(outputs: Sequence[Node]) -> list[Node]:
         new[node] = now = node.reading([new[source] for source in node.inputs])
         if node.function == "div" and bears[node] != _NONE:
             new[node] = algebra.divide_roughly(*now.inputs)
-        elif node.function == "lt" and nodes.single_value(now.inputs[0]) == 0:
-            if now.inputs[1].function == "exp":
-                exponent = now.inputs[1].inputs[0]
-                new[node] = apply("lt", _LAST_UNDERFLOW, exponent)
+        elif [x.function for x in (now, *now.inputs)] == ["lt", "", "exp"]:
+            zero, power = now.inputs
+            if nodes.single_value(zero) == 0:  # a check of a scale then needs no exponential
+                new[node] = apply("lt", _LAST_UNDERFLOW, power.inputs[0])
     return [new[node] for node in outputs]
 
 

@@ -105,6 +105,11 @@ def _elementwise(scalar: ScalarOp, node: Apply, inputs: list[Node]) -> Node | No
     name, kind = _function_name(scalar), _kind(node.outputs[0])
     if "c" in map(_kind, node.inputs) or (name in ("and", "or", "not", "xor") and kind != "b"):
         return None
+    # What a sum of truths comes to depends on the Ops that PyTensor fuses it with.
+    behind = [x for x in node.inputs if _kind(x) != "f"]
+    unsure = any(isinstance(x, Opaque) for x in inputs) and _compat.depends_on_mode(behind)
+    if unsure or _compat.adds_truths(node):
+        return None
     match name:
         case "identity":
             return inputs[0]
@@ -113,7 +118,7 @@ def _elementwise(scalar: ScalarOp, node: Apply, inputs: list[Node]) -> Node | No
         case "cast":
             return _cast(inputs[0], node.inputs[0].type.dtype, node.outputs[0].type.dtype)
         case "add" | "mul":
-            return algebra.fold({"add": "or", "mul": "and"}[name] if kind == "b" else name, inputs)
+            return algebra.fold("and" if kind == "b" else name, inputs)
         case "and" | "or" | "maximum" | "minimum":
             return algebra.fold(name, inputs)
         case "gt" | "ge":

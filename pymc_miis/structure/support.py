@@ -1,4 +1,6 @@
-"""The range of each element of a discrete variable, where its distribution fixes one."""
+"""What a variable's distribution says of its support: the range of an integer, and atoms."""
+
+from collections.abc import Sequence
 
 import numpy as np
 import pymc as pm
@@ -7,6 +9,7 @@ from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 
 from pymc_miis import _compat
+from pymc_miis.graph.atoms import has_atom
 from pymc_miis.graph.model import ModelGraph
 from pymc_miis.graph.nodes import Constant
 
@@ -50,3 +53,20 @@ def has_fixed_total(graph: ModelGraph, name: str) -> bool:
     """Say whether a discrete variable is a vector whose distribution may pin its sum."""
     op = graph.model[name].owner.op
     return isinstance(op, pm.Multinomial | pm.DirichletMultinomial)
+
+
+def refuse_atoms(graph: ModelGraph, names: Sequence[str]) -> None:
+    """Raise an error for a continuous variable that takes some one value with positive chance."""
+    for name in names:
+        if not graph.is_discrete(name) and has_atom(graph, name):
+            remedy = (
+                "Drop the rows with missing values, which marginalises them, or write each"
+                if name.endswith("_unobserved")
+                else "Marginalise it, or write it"
+            )
+            raise ValueError(
+                f"{name!r} is continuous but has a point mass, like a hurdle or censored value. "
+                "No proposal lands on that point, so the draws would be biased, with PyMC's own "
+                f"samplers too. {remedy} as a function of variables without one, such as a "
+                "Bernoulli indicator times a continuous value, or a clipped continuous value."
+            )

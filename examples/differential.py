@@ -1,0 +1,174 @@
+"""Compare our densities and gradients with PyMC's own, in the bulk and far in the tails.
+
+It covers every distribution that PyMC exports, as a prior and as a likelihood, and every Op that
+has a rule, on both back ends. Run ``python -m examples.differential [--seed N] [part of a name]``.
+"""
+
+import argparse
+import sys
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+import pymc as pm
+import pytensor
+from numpy.typing import NDArray
+from pytensor.compile.mode import Mode, get_mode
+
+from examples.differential_cases import CASES
+from pymc_miis import _compat
+from pymc_miis.density.conditional import Target
+from pymc_miis.density.gradient import gradient_of
+from pymc_miis.density.reference import Reference
+from pymc_miis.graph.model import WIDEST_ANGLE, ModelGraph
+
+BACKENDS = ("auto", "pytensor")
+SCALES = (0.3, 0.3, 1, 1, 3, 3, 10, 40, 40, 300, 800)
+INTERPRETED = {"mode": Mode(linker="py", optimizer=None)}
+
+
+def own_functions(model: pm.Model, names: Sequence[str]) -> list[Callable | None]:
+    """Return PyMC's logp and its gradient, with all the default rewrites but with no compiler."""
+    rewrites = get_mode("FAST_RUN").provided_optimizer.excluding("fusion", "inplace", "BlasOpt")
+    mode = Mode("py", rewrites.excluding("cxx_only", "numba", "scan"))
+    with pytensor.config.change_flags(cxx="", mode=mode):
+        logp = model.compile_logp(mode=mode)
+        try:
+            slopes = model.compile_dlogp([model[x] for x in names], mode=mode) if names else None
+        except (NotImplementedError, TypeError):
+            slopes = None
+    return [logp, slopes]
+
+
+def draw_states(graph: ModelGraph, rng: np.random.Generator) -> NDArray:
+    """Return states as columns: the start, then all unknowns moved, then one at a time."""
+    whole = np.zeros(graph.size, dtype=bool)
+    whole[graph.elements([name for name in graph.unknowns if graph.is_discrete(name)])] = True
+    moves = [scale * rng.normal(size=graph.size) for scale in SCALES]
+    moves = [np.where(whole & (rng.random(graph.size) < 0.5), 0, move) for move in moves]
+    for element in rng.permutation(graph.size)[:8]:
+        sizes = (1, -1, 2, -2, 3, 40) if whole[element] else (40, -40, 400, -400, 760, -760)
+        moves += [size * np.eye(graph.size)[element] for size in sizes]
+    moves = [np.where(whole, np.rint(move), move) for move in [np.zeros(graph.size), *moves]]
+    states = graph.start[:, None] + np.column_stack(moves)
+    states[graph.angles] = np.clip(states[graph.angles], -WIDEST_ANGLE, WIDEST_ANGLE)
+    return states
+
+
+def call(function: Callable, graph: ModelGraph, state: NDArray) -> NDArray | None:
+    point = {
+        key: graph.value(name, state).astype(graph.inputs[name].dtype)
+        for name, key in graph.point_keys.items()
+    }
+    try:
+        return np.asarray(function(point), dtype=float)
+    except (ArithmeticError, ValueError, IndexError, AssertionError):
+        return None
+
+
+def differs(found: NDArray, exact: NDArray, noise: Callable[[], NDArray]) -> bool:
+    """Allow for rounding and noise, and take all that is invalid or overflows to be the same."""
+    ordinary = [np.abs(x) < 1e100 for x in (found, exact)]
+    gaps = np.where(ordinary[0] & ordinary[1], np.abs(found - exact) - 1e-9 * np.abs(exact), 1.0)
+    gaps = np.where(ordinary[0] | ordinary[1], gaps, 0)
+    return bool(np.any(gaps > 1e-8) and np.any(gaps > 1e-8 + 100 * noise()))
+
+
+def overflows(state: NDArray) -> bool:
+    """Say whether exp(x) ** 2 leaves the doubles. PyMC's own result then hangs on its context."""
+    return bool(np.abs(state).max() > 350)
+
+
+def faults(model: pm.Model, backends: Sequence[str], seed: int, tally: Counter) -> Iterator[str]:
+    """Describe each disagreement with PyMC. `tally` counts the comparisons."""
+    point, names = _compat.initial_point(model), [x.name for x in model.free_RVs]
+    graphs = [ModelGraph(model, names, point, INTERPRETED, backend) for backend in backends]
+    first = graphs[0]
+    smooth = [name for name in names if not first.is_discrete(name)]
+    logp, dlogp = own_functions(model, smooth)
+    states = draw_states(first, np.random.default_rng(seed))
+    exact = [call(logp, first, state) for state in states.T]
+    assert exact[0] is not None and np.isfinite(exact[0]), "The case must start at a valid point."
+    # Where PyMC raises an error, so may we.
+    states = states[:, [value is not None for value in exact]]
+    exact = np.array([value for value in exact if value is not None])
+    values = Reference(first, [density for _, density in first.densities])
+
+    def noise(state: NDArray) -> NDArray:
+        return values.noise(state).sum() + values.noise(first.start).sum()
+
+    for graph in graphs:
+        density = Target(graph, np.arange(graph.size)[None], None).density
+        found = density(graph.start, states[None])[0]
+        tally["fused"] += density.is_fused
+        for state, ours, theirs in zip(states.T, found - found[0], exact - exact[0], strict=True):
+            tally["values"] += 1
+            if (
+                overflows(state)
+                and np.fmax(ours, theirs) < -1000
+                and not np.isfinite(ours + theirs)
+            ):
+                tally["overflows"] += 1
+            elif differs(ours, theirs, lambda: noise(state)):  # noqa: B023
+                yield f"{graph.backend}: {ours} for {theirs} at {state}"
+        gradient = gradient_of(graph, smooth) if dlogp else None
+        if dlogp and gradient is None:
+            yield f"{graph.backend}: no gradient"
+        own = graph.elements(smooth)
+        for state in states.T[np.abs(exact) < 1e100] if dlogp and gradient else ():
+            slopes, rows = call(dlogp, graph, state), gradient(state, state[own, None])[:, 0]
+            if slopes is None:
+                continue
+            tally["gradients"] += 1
+            valid = np.isfinite(slopes)  # PyMC's gradient is often NaN where its density is not
+            if overflows(state) and not np.isfinite(rows[2:][valid]).all():
+                tally["overflows"] += 1
+                continue
+            if differs(rows[2:][valid], slopes[valid], lambda: gradient.noise(state)[valid]):  # noqa: B023
+                yield f"{graph.backend}: gradient {rows[2:]} for {slopes} at {state}"
+            if not gradient.verify(state, state[own, None]):
+                yield f"{graph.backend}: the check of the gradient fails at {state}"
+        for start in range(1, states.shape[1], 4):
+            points = np.column_stack([graph.start, states[:, start : start + 4]])
+            if not density.verify(graph.start, points[None]):
+                yield f"{graph.backend}: the check of the density fails in {points.T}"
+
+
+def run_case(name: str, backends: Sequence[str], seed: int, tally: Counter) -> list[str]:
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        with pm.Model() as model:
+            CASES[name]()
+        return list(faults(model, backends, seed, tally))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=[""])
+    parser.add_argument("--backend", choices=BACKENDS, help="the default is both")
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    backends = [arguments.backend] if arguments.backend else BACKENDS
+    tally: Counter = Counter()
+    np.set_printoptions(linewidth=200, precision=4)
+    for name in CASES:
+        if any(part in name for part in arguments.parts):
+            try:
+                found = run_case(name, backends, arguments.seed, tally)
+            except Exception as error:  # one broken case must not hide the others
+                found = [repr(error)[:300]]
+            tally.update(cases=1, faulty=bool(found))
+            print(
+                name,
+                f"{len(found)} FAULTS" if found else "agrees",
+                *found[:3],
+                sep="\n  " if found else " ",
+                flush=True,
+            )
+    print(dict(tally))
+    sys.exit(bool(tally["faulty"]))
+
+
+if __name__ == "__main__":
+    main()
