@@ -40,6 +40,11 @@ def _decide(node: Map) -> Node | None:
     if function == "switch" and isinstance(first, Constant):
         mask = first.values.reshape(first.shape) != 0
         return nodes.rearrange(lambda yes, no: np.where(mask, yes, no), node.inputs[1], last)
+    if function == "switch" and first.function == "and" and isinstance(first, Map):
+        # Such as a Poisson's case of a zero rate, which concerns only the zero counts.
+        for known, other in (first.inputs, first.inputs[::-1]):
+            if isinstance(known, Constant):
+                return apply("switch", known, apply("switch", other, *node.inputs[1:]), last)
     if function in ("and", "or"):
         for known, other in ((first, last), (last, first)):
             if (value := single_value(known)) is not None:
