@@ -5,6 +5,7 @@ has a rule, on both back ends. Run ``python -m examples.differential [--seed N] 
 """
 
 import argparse
+import functools
 import sys
 import warnings
 from collections import Counter
@@ -28,10 +29,17 @@ SCALES = (0.3, 0.3, 1, 1, 3, 3, 10, 40, 40, 300, 800)
 INTERPRETED = {"mode": Mode(linker="py", optimizer=None)}
 
 
+def python_mode() -> Mode:
+    """Return a mode with all the default rewrites that can change a value, and no compiler."""
+    rewrites = get_mode("FAST_RUN").provided_optimizer
+    return Mode(
+        "py", rewrites.excluding("fusion", "inplace", "BlasOpt", "cxx_only", "numba", "scan")
+    )
+
+
 def own_functions(model: pm.Model, names: Sequence[str]) -> list[Callable | None]:
-    """Return PyMC's logp and its gradient, with all the default rewrites but with no compiler."""
-    rewrites = get_mode("FAST_RUN").provided_optimizer.excluding("fusion", "inplace", "BlasOpt")
-    mode = Mode("py", rewrites.excluding("cxx_only", "numba", "scan"))
+    """Return PyMC's logp and its gradient."""
+    mode = python_mode()
     with pytensor.config.change_flags(cxx="", mode=mode):
         logp = model.compile_logp(mode=mode)
         try:
@@ -80,59 +88,87 @@ def overflows(state: NDArray) -> bool:
     return bool(np.abs(state).max() > 350)
 
 
-def faults(model: pm.Model, backends: Sequence[str], seed: int, tally: Counter) -> Iterator[str]:
-    """Describe each disagreement with PyMC. `tally` counts the comparisons."""
-    point, names = _compat.initial_point(model), [x.name for x in model.free_RVs]
-    graphs = [ModelGraph(model, names, point, INTERPRETED, backend) for backend in backends]
-    first = graphs[0]
-    smooth = [name for name in names if not first.is_discrete(name)]
-    logp, dlogp = own_functions(model, smooth)
-    states = draw_states(first, np.random.default_rng(seed))
-    exact = [call(logp, first, state) for state in states.T]
-    assert exact[0] is not None and np.isfinite(exact[0]), "The case must start at a valid point."
-    # Where PyMC raises an error, so may we.
-    states = states[:, [value is not None for value in exact]]
-    exact = np.array([value for value in exact if value is not None])
-    values = Reference(first, [density for _, density in first.densities])
+class Comparison:
+    """Describes each disagreement with PyMC on one model. `tally` counts the comparisons."""
 
-    def noise(state: NDArray) -> NDArray:
-        return values.noise(state).sum() + values.noise(first.start).sum()
+    def __init__(self, model: pm.Model, backends: Sequence[str], seed: int, tally: Counter) -> None:
+        point, names = _compat.initial_point(model), [x.name for x in model.free_RVs]
+        self.model, self.tally = model, tally
+        self.graphs = [ModelGraph(model, names, point, dict(INTERPRETED), x) for x in backends]
+        self.graph = graph = self.graphs[0]
+        densities = [density for _, density in graph.densities]
+        if any(map(_compat.inner_graph, _compat.operations(densities))):  # which needs rewrites
+            for each in self.graphs:
+                each.compile_kwargs["mode"] = python_mode()
+        self.smooth = [name for name in names if not graph.is_discrete(name)]
+        logp, self.dlogp = own_functions(model, self.smooth)
+        states = draw_states(graph, np.random.default_rng(seed))
+        exact = [call(logp, graph, state) for state in states.T]
+        assert exact[0] is not None and np.isfinite(exact[0]), "A case must start at a valid point."
+        # Where PyMC raises an error, so may we.
+        self.states = states[:, [value is not None for value in exact]]
+        self.exact = np.array([value for value in exact if value is not None])
+        self.terms = Reference(graph, densities)
 
-    for graph in graphs:
+    def faults(self) -> Iterator[str]:
+        for graph in self.graphs:
+            for fault in (*self._values(graph), *self._gradients(graph)):
+                yield f"{graph.backend}: {fault}"
+
+    def _noise(self, state: NDArray) -> NDArray:
+        return self.terms.noise(state).sum() + self.terms.noise(self.graph.start).sum()
+
+    def _slope_noise(self, state: NDArray) -> NDArray:
+        slopes = self.model.dlogp([self.model[name] for name in self.smooth])
+        noise = Reference(self.graph, self.graph.freeze([slopes])).noise(state)
+        return noise if self._noise(state) < 1 else noise + np.inf
+
+    def _values(self, graph: ModelGraph) -> Iterator[str]:
         density = Target(graph, np.arange(graph.size)[None], None).density
-        found = density(graph.start, states[None])[0]
-        tally["fused"] += density.is_fused
-        for state, ours, theirs in zip(states.T, found - found[0], exact - exact[0], strict=True):
-            tally["values"] += 1
+        found, exact = density(graph.start, self.states[None])[0], self.exact
+        self.tally["fused"] += density.is_fused
+        for state, ours, theirs in zip(
+            self.states.T, found - found[0], exact - exact[0], strict=True
+        ):
+            self.tally["values"] += 1
             if (
                 overflows(state)
                 and np.fmax(ours, theirs) < -1000
                 and not np.isfinite(ours + theirs)
             ):
-                tally["overflows"] += 1
-            elif differs(ours, theirs, lambda: noise(state)):  # noqa: B023
-                yield f"{graph.backend}: {ours} for {theirs} at {state}"
-        gradient = gradient_of(graph, smooth) if dlogp else None
-        if dlogp and gradient is None:
-            yield f"{graph.backend}: no gradient"
-        own = graph.elements(smooth)
-        for state in states.T[np.abs(exact) < 1e100] if dlogp and gradient else ():
-            slopes, rows = call(dlogp, graph, state), gradient(state, state[own, None])[:, 0]
-            if slopes is None:
+                self.tally["overflows"] += 1
                 continue
-            tally["gradients"] += 1
-            valid = np.isfinite(slopes)  # PyMC's gradient is often NaN where its density is not
-            if overflows(state) and not np.isfinite(rows[2:][valid]).all():
-                tally["overflows"] += 1
-                continue
-            if differs(rows[2:][valid], slopes[valid], lambda: gradient.noise(state)[valid]):  # noqa: B023
-                yield f"{graph.backend}: gradient {rows[2:]} for {slopes} at {state}"
-            if not gradient.verify(state, state[own, None]):
-                yield f"{graph.backend}: the check of the gradient fails at {state}"
-        for start in range(1, states.shape[1], 4):
-            points = np.column_stack([graph.start, states[:, start : start + 4]])
+            if np.isfinite(ours) and not np.isfinite(theirs):
+                # PyTensor misses some of its stabilising rewrites in the sum of all terms.
+                theirs = self.terms(state).sum() - self.terms(graph.start).sum()
+                self.tally["more stable"] += bool(np.isfinite(theirs))
+            if differs(ours, theirs, functools.partial(self._noise, state)):
+                yield f"{ours} for {theirs} at {state}"
+        for start in range(1, self.states.shape[1], 4):
+            points = np.column_stack([graph.start, self.states[:, start : start + 4]])
             if not density.verify(graph.start, points[None]):
-                yield f"{graph.backend}: the check of the density fails in {points.T}"
+                yield f"the check of the density fails in {points.T}"
+
+    def _gradients(self, graph: ModelGraph) -> Iterator[str]:
+        if self.dlogp is None:
+            return
+        if (gradient := gradient_of(graph, self.smooth)) is None:
+            yield "no gradient"
+            return
+        own = graph.elements(self.smooth)
+        for state in self.states.T[np.abs(self.exact) < 1e100]:
+            if (slopes := call(self.dlogp, graph, state)) is None:
+                continue
+            self.tally["gradients"] += 1
+            found = gradient(state, state[own, None])[2:, 0]
+            # PyMC's gradient is often NaN where its density is not.
+            slopes = np.where(np.isfinite(slopes), slopes, found)
+            if overflows(state):
+                self.tally["overflows"] += differs(found, slopes, lambda: np.zeros(1))
+            elif differs(found, slopes, functools.partial(self._slope_noise, state)):
+                yield f"gradient {found} for {slopes} at {state}"
+            if not gradient.verify(state, state[own, None]):
+                yield f"the check of the gradient fails at {state}"
 
 
 def run_case(name: str, backends: Sequence[str], seed: int, tally: Counter) -> list[str]:
@@ -140,7 +176,7 @@ def run_case(name: str, backends: Sequence[str], seed: int, tally: Counter) -> l
         warnings.simplefilter("ignore")
         with pm.Model() as model:
             CASES[name]()
-        return list(faults(model, backends, seed, tally))
+        return list(Comparison(model, backends, seed, tally).faults())
 
 
 def main() -> None:

@@ -137,7 +137,7 @@ DISTRIBUTIONS: dict[str, tuple[Parameters, ArrayLike]] = {
     ),
     "LKJCorr": (
         lambda: (real(), dict(n=3, eta=2))[1],
-        np.eye(3) * 0.8 + 0.2 if pm.__version__ >= "6" else [0.2] * 3,
+        np.linalg.cholesky(np.eye(3) * 0.8 + 0.2) if pm.__version__ >= "6" else [0.2] * 3,
     ),
     "Laplace": (_named(mu=real, b=positive), REALS),
     "LogNormal": (_LOCATED, POSITIVES),
@@ -199,7 +199,7 @@ DISTRIBUTIONS: dict[str, tuple[Parameters, ArrayLike]] = {
     "VonMises": (_named(mu=real, kappa=positive), [-1.5, 0.0, 3.0]),
     "Wald": (_named(mu=positive, lam=positive), POSITIVES),
     "Weibull": (_SHAPED, POSITIVES),
-    "Wishart": (lambda: dict(nu=4, V=covariance()), np.eye(3) + 0.2),
+    "Wishart": (lambda: (real(), dict(nu=4, V=np.eye(3) + 0.3))[1], np.eye(3) + 0.2),
     "ZeroInflatedBinomial": (_named(psi=unit, n=7, p=unit), COUNTS),
     "ZeroInflatedNegativeBinomial": (_named(psi=unit, mu=positive, alpha=positive), COUNTS),
     "ZeroInflatedPoisson": (_named(psi=unit, mu=positive), COUNTS),
@@ -267,7 +267,9 @@ REAL_OPS: dict[str, Callable[[TensorVariable, TensorVariable], TensorVariable]] 
     },
     **{name: getattr(pt, name) for name in _BINARY.split()},
     "small powers": lambda x, y: x**2 + x**3 - y**4 + x**-1 + y**-2 + abs(x) ** 0.5,
-    "shared divisor": lambda x, y: (x / y[0]) ** 2 + pt.log(1 - y[1] / (y[1] + 0 * x) + 1e-300),
+    "shared divisor": lambda x, y: (
+        (x / y[0]) ** 2 + pt.floor(49 * pt.floor(x) / (49 + (y[1] > 99)))
+    ),
     "logic": lambda x, y: ((x > 0) & (y > 0)) + 2 * ((x > 1) | ~(y > 1)) + 4 * ((x > 2) ^ (y > 0)),
     "switch": lambda x, y: pt.switch(x > y, x, -y) + pt.switch(np.array([1, 0, 1]), x, y),
     "ifelse": lambda x, y: ifelse(x[0] > 0, x, y),
@@ -310,9 +312,6 @@ REAL_OPS: dict[str, Callable[[TensorVariable, TensorVariable], TensorVariable]] 
     "scan": _path,
     "wrapped graph": lambda x, y: _wrapped(x),
     "assertion": lambda x, y: Assert()(x, pt.all(y > -20)),
-    "changed gradients": lambda x, y: (
-        zero_grad(x) + disconnected_grad(y) + grad_clip(x, -1, 1) + grad_scale(y, 2)
-    ),
 }
 # Each maps an integer from 0 to 4 to something.
 WHOLE_OPS: dict[str, Callable[[TensorVariable], TensorVariable]] = {
@@ -337,6 +336,9 @@ WHOLE_OPS: dict[str, Callable[[TensorVariable], TensorVariable]] = {
     "cast to float32": lambda k: (k + 2.0**24).astype("float32").astype("float64") - 2.0**24,
     "division by data": lambda k: pt.floor((k + 47) / pm.Data("n", 49)),
     "digits": lambda k: pt.floor(pt.log10(k + 998.0)) + pt.floor(pt.log2(k + 2.0**29 - 2)),
+    "changed gradients": lambda k: grad_scale(
+        grad_clip(zero_grad(disconnected_grad(k / 2)), -1, 1), 2
+    ),
     "labels": lambda k: real((5, 3))[k, (k + np.arange(2)) % 3] * pt.exp(real(5))[-k],
 }
 

@@ -180,6 +180,8 @@ class OpaqueInputs:
         thrifty: bool = False,
     ) -> None:
         self._graph, self._elements = graph, elements
+        # Only what the fused loops could not do is worth sending away.
+        sends = not thrifty or any(nodes.contains(x.inputs[0], Opaque) for x in outputs)
         variables = [node.variable for node in outputs]
         read = set().union(*map(graph.names_behind, variables))
         self._names = [name for name in graph.unknowns if name in read]
@@ -187,7 +189,10 @@ class OpaqueInputs:
         key = (*outputs, flags)
         if key not in graph.functions:
             options = graph.compile_kwargs
-            tiny = len(_compat.operations(variables)) <= _MOST_INTERPRETED_OPS
+            ops = _compat.operations(variables)
+            # An inner graph gets its stabilising rewrites only from a compiling mode.
+            thrifty &= not any(map(_compat.inner_graph, ops))
+            tiny = len(ops) <= _MOST_INTERPRETED_OPS
             if _compat.depends_on_mode(variables):
                 options = {"mode": None} | options  # the one that PyMC uses
             elif thrifty and (tiny or not any(flags)):
@@ -201,11 +206,7 @@ class OpaqueInputs:
             )
         self.function: BatchFunction = graph.functions[key]
         self.cost = _CALL_COST + _BLACK_BOX_COST * self.function.is_black_box + _work(outputs)
-        # Only what the fused loops could not do is worth sending away.
-        sends = any(flags) and (
-            not thrifty or any(nodes.contains(x.inputs[0], Opaque) for x in outputs)
-        )
-        self._workers = workers if sends else None
+        self._workers = workers if sends and any(flags) else None
         self._read = graph.elements(self._names)
         self._last: tuple[NDArray, NDArray] | None = None
 

@@ -157,10 +157,6 @@ class Gradient:
     def _reference(self) -> Reference:
         return Reference(self._graph, [*self._slopes, *self._densities])
 
-    def noise(self, state: NDArray) -> NDArray:
-        """Return how far rounding can move each of PyTensor's slopes."""
-        return self._reference.noise(state)[: self._elements.size]
-
     def verify(self, state: NDArray, point: NDArray) -> bool:
         """Compare the value and the gradient with PyTensor's, as `Density.verify` does."""
         if self.is_black_box or not isinstance(self._function, Evaluator):
@@ -182,6 +178,7 @@ class Gradient:
             if wrong.any():
                 noise = self._reference.noise(moved)
                 wrong &= gaps > verification.NOISE_MARGIN * np.append(noise[n:].sum(), noise[:n])
+                wrong &= noise[n:].sum() < 1  # the slope of noise means nothing
         if wrong.any():
             verification.report(self._graph, self._suspects(wrong), "gradient")
             self._leave_to_pytensor()

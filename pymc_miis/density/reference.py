@@ -1,7 +1,8 @@
 """Run a PyTensor graph Op by Op in NumPy, to check the fused loops without compiling anything."""
 
 import functools
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,9 @@ _NEVER_ROUND = {
     "Neg", "Abs", "Switch", "DimShuffle", "Reshape", "Join", "MakeVector", "Alloc", "Subtensor",
     "AdvancedSubtensor", "AdvancedSubtensor1", "CheckParameterValue", "SpecifyShape", "Clip", "Max",
 }  # fmt: skip
-_SHAKES = 6
+_PAIRS_OF_SHAKES = 4
+
+Shake = Iterator[int]  # by how many epsilons to move each result in turn
 
 
 class Interpreter:
@@ -85,7 +88,7 @@ class Interpreter:
                 arguments = [given[x][step, ...] for _, x in scan.sequences]
                 arguments += [given[x] for _, x in scan.invariants]
                 arguments += [x[step + at + tap, ...] for taps, at, x in stores for tap in taps]
-                results = body(arguments, self._rng)
+                results = body(arguments, self._shake)
                 for (_, depth, store), result in zip(stores, results, strict=False):
                     store[step + depth] = result
                 history.append(results[len(stores) :])
@@ -93,23 +96,23 @@ class Interpreter:
 
         return run
 
-    def __call__(self, values: Sequence[Any], rng: np.random.Generator | None = None) -> list[Any]:
-        """Evaluate. With `rng`, shake the last places of each result, as other code might."""
+    def __call__(self, values: Sequence[Any], shake: Shake | None = None) -> list[Any]:
+        """Evaluate. With `shake`, move the last places of each result, as other code might."""
         known = self._fixed | dict(zip(self._inputs, values, strict=True))
-        self._rng = rng
+        self._shake = shake
         for node, function in self._steps:
             results = function(*[known[source] for source in node.inputs])
-            if rng is not None:
-                results = [_shaken(_compat.op_name(node.op), x, rng) for x in results]
+            if shake is not None:
+                results = [_shaken(_compat.op_name(node.op), x, shake) for x in results]
             known.update(zip(node.outputs, results, strict=True))
         return [known[output] for output in self._outputs]
 
 
-def _shaken(name: str, value: Any, rng: np.random.Generator) -> Any:
+def _shaken(name: str, value: Any, shake: Shake) -> Any:
     if not isinstance(value, np.ndarray) or value.dtype.kind != "f" or name in _NEVER_ROUND:
         return value
     # Only towards zero, as no code returns a sigmoid above one.
-    moved = value * (1 - np.finfo(value.dtype).eps * int(rng.integers(1, 9)))
+    moved = value * (1 - np.finfo(value.dtype).eps * next(shake))
     if name in _EXACT_ON_WHOLE_NUMBERS:
         moved = np.where((value % 1 == 0) & (np.abs(value) < 2.0**40), value, moved)
     return np.asarray(moved, dtype=value.dtype)
@@ -124,22 +127,24 @@ class Reference:
         self._interpreter = Interpreter([graph.inputs[name] for name in self._names], outputs)
         self.n_calls = self._interpreter.n_calls
 
-    def __call__(self, state: NDArray, rng: np.random.Generator | None = None) -> NDArray | None:
+    def __call__(self, state: NDArray, shake: Shake | None = None) -> NDArray | None:
         """Return the outputs end to end, or None where PyTensor raises an error."""
         graph = self._graph
         try:
             values = [graph.value(x, state).astype(graph.inputs[x].dtype) for x in self._names]
-            return np.concatenate(self._interpreter(values, rng), axis=None, dtype=float)
+            return np.concatenate(self._interpreter(values, shake), axis=None, dtype=float)
         except Exception:  # an index out of range, a singular matrix, an Op with only C code
             return None
 
     def noise(self, state: NDArray) -> NDArray:
         """Return how far rounding can move each element. It is infinite if that can be anything."""
-        rng, exact = np.random.default_rng(0), self(state)
+        exact = self(state)
         assert exact is not None
         spread = np.zeros(exact.size)
-        for _ in range(_SHAKES):
-            other = self(state, rng)
+        sizes = np.random.default_rng(0).integers(1, 9, (_PAIRS_OF_SHAKES, 1009))
+        # Each shake has its mirror image, so that a noisy difference is seen with both signs.
+        for pattern in (*sizes, *(9 - sizes)):
+            other = self(state, itertools.cycle(pattern.tolist()))
             other = np.full(exact.size, np.nan) if other is None else other
             both = np.where(np.isfinite(exact) | np.isfinite(other), np.abs(other - exact), 0)
             spread = np.maximum(spread, np.where(np.isnan(both), np.inf, both))
