@@ -26,6 +26,7 @@ from pymc_miis.graph.model import WIDEST_ANGLE, ModelGraph
 
 BACKENDS = ("auto", "pytensor")
 SCALES = (0.3, 0.3, 1, 1, 3, 3, 10, 40, 40, 300, 800)
+_VAST = 1e30
 INTERPRETED = {"mode": Mode(linker="py", optimizer=None)}
 
 
@@ -131,11 +132,8 @@ class Comparison:
             self.states.T, found - found[0], exact - exact[0], strict=True
         ):
             self.tally["values"] += 1
-            if (
-                overflows(state)
-                and np.fmax(ours, theirs) < -1000
-                and not np.isfinite(ours + theirs)
-            ):
+            weightless = np.fmax(ours, theirs) < (-1000 if overflows(state) else -_VAST)
+            if weightless and not np.isfinite(ours + theirs):
                 self.tally["overflows"] += 1
                 continue
             if np.isfinite(ours) and not np.isfinite(theirs):
@@ -156,7 +154,7 @@ class Comparison:
             yield "no gradient"
             return
         own = graph.elements(self.smooth)
-        for state in self.states.T[np.abs(self.exact) < 1e100]:
+        for state in self.states.T[np.abs(self.exact) < _VAST]:
             if (slopes := call(self.dlogp, graph, state)) is None:
                 continue
             self.tally["gradients"] += 1

@@ -130,14 +130,51 @@ _BACK_END_REWRITES = (
     "paired_triangular_solves_to_cho_solve", "reuse_decomposition_multiple_solves",
     "batched_vector_b_solve_to_matrix_b_solve", "bool_idx_to_nonzero",
 )  # fmt: skip
+_STABILIZING = ("stabilize", "specialize", "slogdet_specialization")
 _AFTER_SPECIALIZE = 2.5  # what follows is about memory and loops
 
 
 def simplify(outputs: Sequence[Variable]) -> list[Variable]:
     """Apply, in place, all the rewrites of PyTensor's default mode that can change a value."""
-    return _rewrite(
-        outputs, ("fast_run",), exclude=_BACK_END_REWRITES, position_cutoff=_AFTER_SPECIALIZE
+    query: dict[str, object] = {"exclude": _BACK_END_REWRITES, "position_cutoff": _AFTER_SPECIALIZE}
+    outputs = _rewrite(outputs, ("fast_run",), **query)
+    # A new axis between log and det, say, hides the pair. Whether PyTensor leaves one there hangs
+    # on the rest of the graph, so PyMC's sum of all terms may be stable where one term is not.
+    logs = [x for x in ancestors(outputs) if x.owner and op_name(x.owner.op) in ("Log", "Log1p")]
+    if moved := [(x, twin) for x in logs if (twin := _with_axes_added_last(x)) is not None]:
+        graph = pytensor.graph.FunctionGraph(outputs=outputs, clone=False)
+        for old, new in moved:
+            if old in graph.variables:
+                graph.replace(old, new)
+        query["exclude"] = (*_BACK_END_REWRITES, "local_dimshuffle_lift")
+        outputs = _rewrite(graph.outputs, _STABILIZING, **query)
+    return outputs
+
+
+def _with_axes_added_last(variable: Variable) -> Variable | None:
+    """Turn f(shuffle(g(x))) into shuffle(f(g(x))), if g is an Op that a logarithm can absorb."""
+    functions, shuffles = [], []
+    while variable.owner and op_name(variable.owner.op) in (
+        "Log",
+        "Log1p",
+        "Abs",
+        "Neg",
+        "DimShuffle",
+    ):
+        op = variable.owner.op
+        (functions if isinstance(op, Elemwise) else shuffles).append(op)
+        variable = variable.owner.inputs[0]
+    absorbed = variable.owner and op_name(variable.owner.op) in (
+        "Det",
+        "Sigmoid",
+        "Softmax",
+        "Erfc",
     )
+    if not (shuffles and absorbed):
+        return None
+    for op in functions[::-1] + shuffles[::-1]:
+        variable = op(variable)
+    return variable
 
 
 def simplify_for_gradient(outputs: Sequence[Variable]) -> list[Variable]:

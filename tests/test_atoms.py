@@ -12,8 +12,10 @@ pytestmark = pytest.mark.filterwarnings("ignore:Data in", "ignore:No safe defaul
 GAPS = np.array([1.0, np.nan, 2.0])
 
 
-def custom(function):
-    return lambda: pm.CustomDist("x", dist=lambda size: function(pm.Normal.dist(size=size)))
+def custom(function, **options):
+    return lambda: pm.CustomDist(
+        "x", dist=lambda size: function(pm.Normal.dist(size=size)), **options
+    )
 
 
 def censored_with_gaps(upper):
@@ -33,7 +35,7 @@ ATOMS = {
         "x", [0.5, 0.5], [pm.Censored.dist(pm.Normal.dist(), 0, 1), pm.Normal.dist()]
     ),
     "clip": custom(lambda x: pt.exp(pt.clip(x, -1, 1))),
-    "maximum": custom(lambda x: 1 + pt.maximum(x, 0)),
+    "maximum": custom(lambda x: 1 + pt.maximum(x, 0), logp=lambda x: -x),
     "rounding": custom(pt.round),
 }
 NO_ATOMS = {

@@ -23,7 +23,7 @@ QUICK = [
         f"real Op: {name}"
         for name in (
             "clip", "casts", "underflow", "comparison with NaN", "log of sigmoid", "softmax",
-            "zero times NaN", "wrapped graph",
+            "zero times NaN", "wrapped graph", "log determinant",
         )
     ),
     *(f"whole Op: {name}" for name in WHOLE_OPS),

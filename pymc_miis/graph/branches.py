@@ -28,6 +28,7 @@ _UNTRUSTED = {
     "MinimizeScalarOp", "RootOp", "RootScalarOp",
 }  # fmt: skip
 _LARGEST_WEIGHT = 2**20
+_LARGEST_SEAM = 1e-6  # PyMC writes some constants, such as the root of 2, in single precision
 
 Readers = dict[
     Variable, list[tuple[Apply, int]]
@@ -161,7 +162,8 @@ class Branches:
         gaps = [yes - no for yes, no in zip(sides[::2], sides[1::2], strict=True)]
         gaps = graph_replace(gaps, {operand: pt.constant(meeting)}, strict=False)
         return all(
-            (gap := bounds.proved(self._lowering.lower(x))).sure and gap.size < 1e-12 for x in gaps
+            (gap := bounds.proved(self._lowering.lower(x))).sure and gap.size < _LARGEST_SEAM
+            for x in gaps
         )
 
 
