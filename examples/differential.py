@@ -110,19 +110,20 @@ class Comparison:
         self.states = states[:, [value is not None for value in exact]]
         self.exact = np.array([value for value in exact if value is not None])
         self.terms = Reference(graph, densities)
+        self.written = Reference(graph, graph.freeze(list(graph.logps.values()), stabilize=False))
 
     def faults(self) -> Iterator[str]:
         for graph in self.graphs:
             for fault in (*self._values(graph), *self._gradients(graph)):
                 yield f"{graph.backend}: {fault}"
 
-    def _noise(self, state: NDArray) -> NDArray:
-        return self.terms.noise(state).sum() + self.terms.noise(self.graph.start).sum()
+    def _noise(self, state: NDArray, terms: Reference, most: float = np.inf) -> NDArray:
+        return np.fmin(terms.noise(state).sum() + terms.noise(self.graph.start).sum(), most / 100)
 
     def _slope_noise(self, state: NDArray) -> NDArray:
         slopes = self.model.dlogp([self.model[name] for name in self.smooth])
         noise = Reference(self.graph, self.graph.freeze([slopes])).noise(state)
-        return noise if self._noise(state) < 1 else noise + np.inf
+        return noise if self._noise(state, self.terms) < 1 else noise + np.inf
 
     def _values(self, graph: ModelGraph) -> Iterator[str]:
         density = Target(graph, np.arange(graph.size)[None], None).density
@@ -140,7 +141,11 @@ class Comparison:
                 # PyTensor misses some of its stabilising rewrites in the sum of all terms.
                 theirs = self.terms(state).sum() - self.terms(graph.start).sum()
                 self.tally["more stable"] += bool(np.isfinite(theirs))
-            if differs(ours, theirs, functools.partial(self._noise, state)):
+            # Between finite values, it may be PyMC's sum that has kept a noisy form.
+            terms = self.written if np.isfinite(ours + theirs) else self.terms
+            if differs(ours, theirs, functools.partial(self._noise, state, self.terms)) and differs(
+                ours, theirs, functools.partial(self._noise, state, terms, 1.0)
+            ):
                 yield f"{ours} for {theirs} at {state}"
         for start in range(1, self.states.shape[1], 4):
             points = np.column_stack([graph.start, self.states[:, start : start + 4]])
