@@ -153,7 +153,8 @@ def simplify(outputs: Sequence[Variable]) -> list[Variable]:
 
 def _with_axes_added_last(variable: Variable) -> Variable | None:
     """Turn f(shuffle(g(x))) into shuffle(f(g(x))), if g is an Op that a logarithm can absorb."""
-    functions, shuffles = [], []
+    functions: list[Op] = []
+    shuffles: list[Op] = []
     while variable.owner and op_name(variable.owner.op) in (
         "Log",
         "Log1p",
