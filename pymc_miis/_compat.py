@@ -272,7 +272,7 @@ def operations(outputs: Sequence[Variable]) -> list[Op]:
 
 def adds_truths(node: Apply) -> bool:
     """Say whether `node` adds truths, where numba's True + True can be 2 and C's is True."""
-    return op_name(node.op) == "Add" and node.outputs[0].type.dtype == "bool"
+    return op_name(node.op) in ("Add", "Sum", "CumOp") and node.outputs[0].type.dtype == "bool"
 
 
 def depends_on_mode(outputs: Sequence[Variable]) -> bool:
