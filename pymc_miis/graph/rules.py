@@ -107,7 +107,8 @@ def _elementwise(scalar: ScalarOp, node: Apply, inputs: list[Node]) -> Node | No
         return None
     # What a sum of truths comes to depends on the Ops that PyTensor fuses it with.
     behind = [x for x in node.inputs if _kind(x) != "f"]
-    unsure = any(isinstance(x, Opaque) for x in inputs) and _compat.depends_on_mode(behind)
+    sources = [y for x in inputs for y in (x.inputs if isinstance(x, nodes.Take) else [x])]
+    unsure = any(isinstance(x, Opaque) for x in sources) and _compat.depends_on_mode(behind)
     if unsure or _compat.adds_truths(node):
         return None
     match name:
