@@ -51,9 +51,27 @@ def test_functions_are_within_four_ulps(name, processor):
     assert np.max(np.abs(found[finite] - exact[finite]) / np.spacing(np.abs(rounded[finite]))) < 4
 
 
-def test_scipy_functions_are_called_lane_by_lane():
+@pytest.mark.parametrize("name", ["gammaln", "psi"])
+def test_gamma_functions_match_scipy(name, processor):
+    rng = np.random.default_rng(0)
+    positive = [10 ** rng.uniform(-300, 300, 5_000), rng.uniform(0, 14, 40_000), np.arange(40) / 2]
+    others = [0.0, -0.0, -1, -2.5, 1.7e308, -1.7e308, np.inf, -np.inf, np.nan]
+    x = rng.permutation(np.concatenate([*positive, others, rng.uniform(-30, 0, 500)]))
+    found, expected = evaluate(f"scipy.special.{name}", x), getattr(special, name)(x)
+    inside = (x > 0) & np.isfinite(expected)
+    np.testing.assert_array_equal(found[~inside], expected[~inside])
+    scale = np.maximum(np.abs(expected[inside]), 1)
+    assert np.max(np.abs(found[inside] - expected[inside]) / np.spacing(scale)) <= 6
+
+
+@pytest.mark.parametrize("count", [1, 4, 8, 12, 16])
+def test_log_gamma_is_zero_at_one_and_two(count):
+    assert not evaluate("scipy.special.gammaln", np.resize([1.0, 2.0], count)).any()
+
+
+def test_other_scipy_functions_are_called_lane_by_lane():
     x = np.linspace(0.1, 30, 13)
-    np.testing.assert_array_equal(evaluate("scipy.special.gammaln", x), special.gammaln(x))
+    np.testing.assert_array_equal(evaluate("scipy.special.erfcx", x), special.erfcx(x))
 
 
 def test_normal_quantiles_match_scipy():

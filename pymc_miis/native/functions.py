@@ -1,8 +1,8 @@
-"""Scalar functions on vectors of particles.
+"""Scalar functions on vectors.
 
-The exponential and logarithm families are polynomials without branches, accurate to a few units
-in the last place, so that a whole vector goes through them at once. The rest call the C library
-or SciPy lane by lane.
+The exponential, logarithm and gamma families are polynomials without branches, accurate to a few
+units in the last place, so that a whole vector goes through them at once. The rest call the C
+library or SciPy lane by lane.
 """
 
 import ctypes
@@ -10,16 +10,19 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 
-from numpy.polynomial import Chebyshev, chebyshev
-from scipy.special import cython_special, ndtri_exp
+import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial, chebyshev
+from scipy.special import cython_special, ndtri_exp, zetac
 
-from pymc_miis.native.vectors import Vector, from_lanes
+from pymc_miis.native.vectors import Vector, Writer, concatenate, from_lanes
 
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
 _LOG2_HIGH = 0.693145751953125  # short enough to multiply by an exponent without rounding
 _LOG2_LOW = 1.4286068203094173e-06
 _HALF_ROOT_TWO_BITS = 0x3FE6A09E667F3BCD
 _ONE_BITS = 0x3FF0000000000000
+_BERNOULLI = {2: 1 / 6, 4: -1 / 30, 6: 1 / 42, 8: -1 / 30, 10: 5 / 66, 12: -691 / 2730, 14: 7 / 6}
+_STIRLING_FROM = 9.5
 
 
 def _polynomial(x: Vector, coefficients: Sequence[float]) -> Vector:
@@ -120,6 +123,52 @@ def _normal_distance(area: Vector) -> Vector:
     return _polynomial(place, coefficients) * length
 
 
+@functools.cache
+def _series_at_two(slope: bool) -> list[float]:
+    """Shorten the Taylor series of log Gamma(2 + t) / t, or of digamma(2 + t), for |t| <= 1/2."""
+    powers = np.arange(2, 40)
+    terms = (-1.0) ** powers * zetac(powers) / (1 if slope else powers)
+    taylor = Polynomial([1 - np.euler_gamma, *terms])
+    # Subtracting the small tail keeps the rounding of the conversions out of the leading terms.
+    tail = taylor.convert(kind=Chebyshev, domain=[-0.5, 0.5])
+    tail.coef[:20] = 0
+    return (taylor - tail.convert(kind=Polynomial)).coef[:20].tolist()
+
+
+def _gamma_factors(x: Vector) -> tuple[Vector, Vector, Vector]:
+    """Return t, p and dp/dx, where Gamma(x) is Gamma(2 + t) times p, or below 1.5 over p."""
+    whole = (x + _ROUNDER) - _ROUNDER
+    rest, is_tiny = x - whole, whole.compare("oeq", 0.0)
+    is_low = whole.compare("ole", 1.0)
+    product = is_tiny.choose(x.times_plus(x, x), is_low.choose(x, 1.0))
+    slope = is_tiny.choose(x.times_plus(2.0, 1.0), is_low.choose(1.0, 0.0))
+    for shift in range(2, int(_STIRLING_FROM)):
+        is_needed, factor = whole.compare("ogt", shift), rest + shift
+        slope = is_needed.choose(slope.times_plus(factor, product), slope)
+        product = is_needed.choose(product * factor, product)
+    return rest, product, slope
+
+
+def _log_gamma(x: Vector) -> Vector:
+    rest, product, _ = _gamma_factors(x)
+    is_small, inverse = x.compare("olt", _STIRLING_FROM), x.like(1.0) / x
+    log = _log(is_small.choose(product, x))
+    shift = x.compare("olt", 1.5).choose(-log, log)
+    small = _polynomial(rest, _series_at_two(False)).times_plus(rest, shift)
+    series = _polynomial(inverse * inverse, [b / (n * (n - 1)) for n, b in _BERNOULLI.items()])
+    remainder = series.times_plus(inverse, (math.log(2 * math.pi) - 1) / 2)
+    return is_small.choose(small, (x - 0.5).times_plus(log - 1.0, remainder))
+
+
+def _digamma(x: Vector) -> Vector:
+    rest, product, slope = _gamma_factors(x)
+    is_small = x.compare("olt", _STIRLING_FROM)
+    ratio = is_small.choose(slope, 1.0) / is_small.choose(product, x)
+    small = _polynomial(rest, _series_at_two(True)) + x.compare("olt", 1.5).choose(-ratio, ratio)
+    series = _polynomial(ratio * ratio, [b / n for n, b in _BERNOULLI.items()])
+    return is_small.choose(small, _log(x) - series.times_plus(ratio, 0.5) * ratio)
+
+
 def _truth(x: Vector) -> Vector:
     return x.compare("une", 0.0)
 
@@ -171,6 +220,11 @@ _C_LIBRARY = {
     "arcsinh": "asinh", "arccosh": "acosh", "arctanh": "atanh",
 }  # fmt: skip
 SCIPY_PREFIX = "scipy.special."
+_FOR_POSITIVE = {f"{SCIPY_PREFIX}gammaln": _log_gamma, f"{SCIPY_PREFIX}psi": _digamma}
+CHEAP = {
+    "add", "sub", "mul", "div", "neg", "sqr", "sqrt", "reciprocal", "abs", "sign", "maximum",
+    "minimum", "lt", "le", "eq", "ne", "and", "or", "not", "isnan", "isinf", "switch",
+}  # fmt: skip
 
 
 @functools.cache
@@ -195,11 +249,19 @@ def is_supported(name: str, n_arguments: int) -> bool:
 
 def call(name: str, arguments: list[Vector]) -> Vector:
     """Write the instructions for one function of vectors of equal width."""
-    first, writer = arguments[0], arguments[0].writer
+    first = arguments[0]
     if name in _FUNCTIONS:
         return _FUNCTIONS[name](*arguments)
     if name in _INTRINSICS:
         return first.intrinsic(name, *arguments[1:])
+    if name in _FOR_POSITIVE and first.width > 1:
+        pieces = first.split(math.gcd(first.width, 8))
+        return concatenate([_call_definition(name, [piece]) for piece in pieces])
+    return _lane_by_lane(name, arguments)
+
+
+def _lane_by_lane(name: str, arguments: list[Vector]) -> Vector:
+    first, writer = arguments[0], arguments[0].writer
     function = f"double @{_C_LIBRARY.get(name, name)}"
     flag = [] if name in _C_LIBRARY else ["i32"]
     writer.declarations.add(f"declare {function}({', '.join(['double'] * len(arguments) + flag)})")
@@ -209,3 +271,45 @@ def call(name: str, arguments: list[Vector]) -> Vector:
         listed = ", ".join(values + [f"{kind} 0" for kind in flag])
         results.append(writer.assign(f"call {function}({listed})"))
     return from_lanes(writer, results)
+
+
+def call_shared(name: str, arguments: list[Vector]) -> Vector:
+    """Do as `call`, but compile a long function once for the whole module."""
+    if name in CHEAP or name not in _FUNCTIONS:
+        return call(name, arguments)
+    return _call_definition(name, arguments)
+
+
+def _call_definition(name: str, arguments: list[Vector]) -> Vector:
+    first = arguments[0]
+    function, declarations = _definition(name, len(arguments), first.width)
+    first.writer.declarations |= declarations
+    return first.result(f"call {function}({', '.join(map(str, arguments))})")
+
+
+def _positive_or_scipy(name: str, x: Vector) -> Vector:
+    """Return early if all lanes are positive. A lane's value never depends on its neighbours."""
+    writer, value, is_positive = x.writer, _FOR_POSITIVE[name](x), x.compare("ogt", 0.0)
+    bits = writer.assign(f"bitcast {is_positive} to i{x.width}")
+    everywhere = writer.assign(f"icmp eq i{x.width} {bits}, -1")
+    writer.lines += [
+        f"br i1 {everywhere}, label %all, label %some",
+        "all:",
+        f"ret {value}",
+        "some:",
+    ]
+    return is_positive.choose(value, _lane_by_lane(name, [x]))
+
+
+@functools.cache
+def _definition(name: str, n_arguments: int, width: int) -> tuple[str, frozenset[str]]:
+    writer = Writer()
+    arguments = [Vector(writer, f"%argument{index}", width) for index in range(n_arguments)]
+    if name in _FOR_POSITIVE:
+        result = _positive_or_scipy(name, *arguments)
+    else:
+        result = call(name, arguments)
+    writer.lines.append(f"ret {result}")
+    function = f"{result.type} @shared.{name}.{width}"
+    text = writer.define(f"internal {function}({', '.join(map(str, arguments))}) noinline")
+    return function, frozenset([*writer.declarations, text])

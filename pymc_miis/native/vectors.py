@@ -1,6 +1,7 @@
 """Write LLVM vector instructions with Python's operators."""
 
 import struct
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 
@@ -10,11 +11,21 @@ class Writer:
     def __init__(self) -> None:
         self.lines: list[str] = []
         self.declarations: set[str] = set()
+        self.allocations: list[str] = []
+
+    def define(self, signature: str) -> str:
+        """Return the function's text. Its first block is called ``entry``."""
+        head = f"define {signature} nounwind {{"
+        return "\n".join([head, "entry:", *self.allocations, *self.lines, "}"])
 
     def assign(self, instruction: str) -> str:
         name = f"%v{len(self.lines)}"
         self.lines.append(f"{name} = {instruction}")
         return name
+
+    def load(self, address: str, width: int, element: str = "double") -> "Vector":
+        name = self.assign(f"load <{width} x {element}>, ptr {address}, align 1")
+        return Vector(self, name, width, element)
 
     def literal(self, value: float, width: int, element: str = "double") -> "Vector":
         if element == "double":
@@ -92,11 +103,49 @@ class Vector:
     def lane(self, index: int) -> str:
         return self.writer.assign(f"extractelement {self}, i32 {index}")
 
+    def shuffle(self, lanes: Sequence[int], other: "Vector | None" = None) -> "Vector":
+        """Pick lanes from this vector and `other`, laid end to end."""
+        picked = f"<{len(lanes)} x i32> <{', '.join(f'i32 {lane}' for lane in lanes)}>"
+        name = self.writer.assign(f"shufflevector {self}, {other or self}, {picked}")
+        return Vector(self.writer, name, len(lanes), self.element)
+
     def widen(self, width: int) -> "Vector":
+        return self if width == self.width else self.shuffle([0] * width)
+
+    def split(self, width: int) -> list["Vector"]:
         if width == self.width:
-            return self
-        shuffle = f"shufflevector {self}, {self.type} undef, <{width} x i32> zeroinitializer"
-        return Vector(self.writer, self.writer.assign(shuffle), width, self.element)
+            return [self]
+        return [self.shuffle(range(at, at + width)) for at in range(0, self.width, width)]
+
+
+class Cell:
+    """A variable that carries a vector from block to block.
+
+    LLVM would carry twelve lanes one number at a time, so they go in pieces of four.
+    """
+
+    def __init__(self, first: Vector) -> None:
+        self._writer, self._piece = first.writer, first.width & -first.width
+        self._names = []
+        for _ in range(first.width // self._piece):
+            self._names.append(name := f"%cell{len(self._writer.allocations)}")
+            self._writer.allocations.append(f"{name} = alloca <{self._piece} x double>")
+        self.set(first)
+
+    def set(self, value: Vector) -> None:
+        for name, piece in zip(self._names, value.split(self._piece), strict=True):
+            self._writer.lines.append(f"store {piece}, ptr {name}")
+
+    def get(self) -> Vector:
+        return concatenate([self._writer.load(name, self._piece) for name in self._names])
+
+
+def concatenate(pieces: Sequence[Vector]) -> Vector:
+    whole = pieces[0]
+    for piece in pieces[1:]:
+        padded = piece.shuffle([lane % piece.width for lane in range(whole.width)])
+        whole = whole.shuffle(range(whole.width + piece.width), padded)
+    return whole
 
 
 def from_lanes(writer: Writer, names: list[str]) -> Vector:
