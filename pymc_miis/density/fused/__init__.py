@@ -1,1 +1,1 @@
-"""Compile flat nodes to one loop nest whose vector lanes are the particles."""
+"""Compile flat nodes to loops whose vector lanes are the particles or, for one point, the rows."""

@@ -1,268 +1,306 @@
-"""Lay stages out in memory, and write them as LLVM code for a given vector width.
+"""Write loops as LLVM code for a given number of particles per vector.
 
-Sizes and positions live in two arrays and not in the code, so that blocks of the same form share
-one compiled function.
+The function ``run`` takes the loops' headers as `integers`, and their records as `doubles`.
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from pymc_miis.density.fused.schedule import Buffer, Expression, Stage
+from pymc_miis.density.fused.layout import Field, Level, Loop
+from pymc_miis.density.fused.tables import LOG_DENSITY, Step
 from pymc_miis.graph import nodes
 from pymc_miis.native import functions
-from pymc_miis.native.vectors import Vector, Writer, from_lanes
+from pymc_miis.native.vectors import Cell, Vector, Writer, from_lanes
 
-LOG_DENSITY = "log density"  # a sum in which minus infinity overrules NaN and plus infinity
 POINTERS = ("integers", "doubles", "state", "scalars", "vectors", "points", "out")
 _ARGUMENTS = ", ".join(f"ptr noalias %{name}" for name in POINTERS) + ", i64 %stride"
-HEADER_SIZE = 4  # per loop: the number of turns, and where its three tables start
-
-Place = tuple[str, int]  # the pointer that holds a buffer, and the buffer's first row in it
-
-
-@dataclass(frozen=True)
-class Step:
-    """One operation of a loop's body. `arguments` are earlier steps, and `column` a table's."""
-
-    function: str
-    arguments: tuple[int, ...] = ()
-    pointer: str = ""
-    column: int = -1
-    value: float = 0.0
-
-
-@dataclass(frozen=True)
-class Loop:
-    """The code of a stage, free of its data. Each write is (step, column of positions)."""
-
-    steps: tuple[Step, ...]
-    writes: tuple[tuple[int, int], ...]
-    pointer: str
-    fold: str | None
-    n_integers: int
-    n_doubles: int
-
-
-def ordered(roots: list[Expression]) -> list[Expression]:
-    """List the expressions behind `roots`, arguments first."""
-    seen: dict[Expression, None] = {}
-
-    def visit(expression: Expression) -> None:
-        if expression not in seen:
-            for argument in expression.arguments:
-                visit(argument)
-            seen[expression] = None
-
-    for root in roots:
-        visit(root)
-    return list(seen)
-
-
-def lay_out(
-    stage: Stage, target: Place, places: dict[Buffer, Place]
-) -> tuple[Loop, NDArray, NDArray, NDArray]:
-    """Return a stage's loop, its integer and double tables, and its (end, position) runs."""
-    integers: dict[bytes, NDArray] = {}
-    doubles: dict[bytes, NDArray] = {}
-    steps: dict[Step, int] = {}
-    number: dict[Expression, int] = {}
-
-    def column(columns: dict[bytes, NDArray], values: NDArray) -> int:
-        columns.setdefault(key := values.tobytes(), values)
-        return list(columns).index(key)
-
-    for expression in ordered([root for root, _ in stage.writes]):
-        arguments, table = tuple(number[x] for x in expression.arguments), expression.table
-        if expression.buffer is not None:
-            pointer, start = places[expression.buffer]
-            step = Step(expression.function, arguments, pointer, column(integers, table + start))
-        elif expression.function != "table":
-            step = Step(expression.function, arguments)
-        elif np.all(table == table[0]):
-            step = Step("literal", value=float(table[0]))
-        else:
-            step = Step("table", column=column(doubles, table))
-        number[expression] = steps.setdefault(step, len(steps))
-
-    pointer, start = target
-    writes = [
-        (number[root], -1 if stage.fold else column(integers, positions + start))
-        for root, positions in stage.writes
-    ]
-    positions = stage.writes[0][1] + start
-    table = np.column_stack([positions, *integers.values(), *doubles.values()]).astype(np.float64)
-    if stage.fold == LOG_DENSITY:
-        table, counts = _merge_equal_rows(table)
-        if counts is not None:
-            table = np.column_stack([table, counts])
-            steps[Step("table", column=len(doubles))] = len(steps)
-            steps[Step("mul", (writes[0][0], len(steps) - 1))] = len(steps)
-            writes = [(len(steps) - 1, -1)]
-    runs = np.empty((0, 2))
-    if stage.fold:
-        table = table[np.argsort(table[:, 0], kind="stable")]
-        ends = np.append(np.flatnonzero(np.diff(table[:, 0])) + 1, len(table))
-        runs = np.column_stack([ends, table[ends - 1, 0]])
-    split = 1 + len(integers)
-    loop = Loop(tuple(steps), tuple(writes), pointer, stage.fold, split - 1, table.shape[1] - split)
-    return loop, table[:, 1:split], table[:, split:], runs
-
-
-def _merge_equal_rows(table: NDArray) -> tuple[NDArray, NDArray | None]:
-    """Count repeated observations instead of evaluating each, if that saves a tenth."""
-    rows = np.ascontiguousarray(table).view(np.dtype((np.void, 8 * table.shape[1]))).reshape(-1)
-    _, first, counts = np.unique(rows, return_index=True, return_counts=True)
-    if first.size > 0.9 * len(table):
-        return table, None
-    order = np.argsort(first)
-    return table[first[order]], counts[order]
+_ELEMENTS = {
+    "float64": "double", "float32": "float", "int32": "i32", "uint16": "i16", "int8": "i8",
+    "bool": "i8",
+}  # fmt: skip
+_RECORDS = {Level.TURN: "%turn.record", Level.ROW: "%row.record"}
+_N_SIZES = 3  # ahead of the headers: the rows of `vectors`, of `points` and of `out`
 
 
 class _LoopWriter(Writer):
-    def __init__(self, loop: Loop, number: int, width: int) -> None:
+    """Writes each step in the outermost block where it can run."""
+
+    def __init__(self, loop: Loop, width: int) -> None:
         super().__init__()
         self._loop, self._width = loop, width
-        count, self._integers, self._doubles, runs = (
-            self._integer(str(HEADER_SIZE * number + entry)) for entry in range(HEADER_SIZE)
-        )
-        self.lines += [f"%{x} = alloca <{width} x double>, align 64" for x in ("total", "lowest")]
-        self.lines.append("br label %turn")
-        if loop.fold:
-            self._write_fold(runs)
-        else:
-            self.lines += ["turn:", "%turn.now = phi i64 [0, %entry], [%turn.next, %turn]"]
-            values = self._body("%turn.now")
-            for step, column in loop.writes:
-                self._store(values[step], self._position(column))
+        self._cells: dict[int, Cell] = {}
+        self._values: dict[int, Vector] = {}
+        self.header_size = 0
+        count, turns, rows = (self._next_in_header() for _ in range(3))
+        self._bases = {
+            index: self._address(step.pointer, f"%{step.pointer}", self._next_in_header())
+            for index, step in enumerate(loop.steps)
+            if step.pointer
+        }
+        self._write_level(Level.STAGE)
+        if loop.fold or max(loop.levels) > Level.STAGE:
+            turns, rows = (self._offset("%doubles", start) for start in (turns, rows))
+            self.lines += [
+                "br label %turn",
+                "turn:",
+                f"%turn.left = phi i64 [{count}, %entry], [%turn.rest, %finish]",
+                f"%turn.record = phi ptr [{turns}, %entry], [%turn.next, %finish]",
+            ]
+            if loop.fold:
+                self.lines.append(f"%row.first = phi ptr [{rows}, %entry], [%row.next, %finish]")
+            self._write_level(Level.TURN)
+            if loop.fold:
+                self._write_fold(loop.fold)
+            else:
+                self.lines += ["br label %finish", "finish:"]
+            self._repeat("turn", Level.TURN, "exit")
+        self.lines.append("ret void")
+
+    def _repeat(self, label: str, level: Level, following: str) -> None:
+        size = self._loop.record_sizes[level]
         self.lines += [
-            "%turn.next = add i64 %turn.now, 1",
-            f"%more = icmp slt i64 %turn.next, {count}",
-            "br i1 %more, label %turn, label %exit",
-            "exit:",
-            "ret void",
+            f"%{label}.next = getelementptr i8, ptr %{label}.record, i64 {size}",
+            f"%{label}.rest = sub i64 %{label}.left, 1",
+            f"%{label}.more = icmp ne i64 %{label}.rest, 0",
+            f"br i1 %{label}.more, label %{label}, label %{following}",
+            f"{following}:",
         ]
 
-    def _write_fold(self, runs: str) -> None:
-        fold, pointer = self._loop.fold or "", self._loop.pointer
+    def _write_level(self, level: Level) -> None:
+        loop = self._loop
+        # Only a cell carries twelve lanes from block to block as vectors.
+        self._values = {i: x for i, x in self._values.items() if x.width.bit_count() == 1}
+        for index, step in enumerate(loop.steps):
+            if loop.levels[index] != level or (loop.fold and step.function == "store"):
+                continue
+            arguments = [self._value(argument) for argument in step.arguments]
+            if step.function == "store":
+                self._store(index, arguments[0])
+                continue
+            value = self._values[index] = self._compute(index, step, arguments)
+            if level < Level.ROW and value.width.bit_count() > 1:
+                self._cells[index] = Cell(value)
+
+    def _value(self, index: int) -> Vector:
+        if index not in self._values:
+            self._values[index] = self._cells[index].get()
+        return self._values[index]
+
+    def _compute(self, index: int, step: Step, arguments: list[Vector]) -> Vector:
+        if step.function == "literal":
+            return self.literal(step.value, 1)
+        if step.function == "table":
+            value = self._read(self._loop.fields[step.column])
+            conversion = {"float": "fpext", "i8": "sitofp"}.get(value.element)
+            return value.convert(conversion, "double") if conversion else value
+        if step.function == "lookup":
+            return self._lookup(index, arguments[0])
+        if step.pointer:
+            return self._load(index)
+        width = max(argument.width for argument in arguments)
+        arguments = [argument.widen(width) for argument in arguments]
+        if self._loop.levels[index] == Level.STAGE and width == 1:
+            return functions.call_shared(step.function, arguments)
+        return functions.call(step.function, arguments)
+
+    def _write_fold(self, fold: str) -> None:
+        loop, store = self._loop, len(self._loop.steps) - 1
+        *_, length, counted = loop.fields
+        width = loop.n_lanes * self._width_of(loop.steps[store].pointer)
+        function = "add" if fold == LOG_DENSITY else fold
+        chains = [Cell(self.literal(nodes.IDENTITY[function], width)) for _ in range(loop.n_chains)]
+        lowest = Cell(self.literal(0.0, width)) if fold == LOG_DENSITY else None
+        count = self._integer(length, 0)
         self.lines += [
-            "turn:",
-            "%turn.now = phi i64 [0, %entry], [%turn.next, %finish]",
-            "%row.first = phi i64 [0, %entry], [%row.next, %finish]",
-        ]
-        run = self._scaled("%turn.now", "2", runs)
-        end, position = self._integer(run), self._integer(self.assign(f"add i64 {run}, 1"))
-        if fold == LOG_DENSITY:
-            first = self._load(pointer, position)
-        else:
-            first = self.literal(nodes.IDENTITY[fold], self._width_of(pointer))
-        self.lines += [
-            f"store {first}, ptr %total, align 64",
-            f"store {first.compare('olt', 0.0).choose(first, 0.0)}, ptr %lowest, align 64",
             "br label %row",
             "row:",
-            "%row.now = phi i64 [%row.first, %turn], [%row.next, %row]",
+            f"%row.left = phi i64 [{count}, %turn], [%row.rest, %row]",
+            "%row.record = phi ptr [%row.first, %turn], [%row.next, %row]",
         ]
+        self._write_level(Level.ROW)
+        value = self._value(loop.steps[store].arguments[0]).widen(width)
+        # The chains move up by one place, which hides the latency as unrolling would.
+        oldest, *others = (chain.get() for chain in chains)
+        for chain, held in zip(
+            chains, [*others, functions.call(function, [oldest, value])], strict=True
+        ):
+            chain.set(held)
+        if lowest:
+            lowest.set(_lower(value, lowest_before := lowest.get()))
+        self._repeat("row", Level.ROW, "finish")
 
-        def held(name: str) -> Vector:
-            return first.result(f"load {first.type}, ptr %{name}, align 64")
+        totals = [chain.get() for chain in chains]
+        least = lowest.get() if lowest else None
+        if counted.level > Level.STAGE:
+            # Undoing the last vector in some lanes is cheaper than a mask in every one.
+            counts = self._read(counted).convert("trunc", "i1")
+            totals[-1] = counts.choose(totals[-1], oldest)
+            least = least and counts.choose(least, lowest_before)
+        total = totals.pop()
+        for other in totals:
+            total = functions.call(function, [total, other])
+        while loop.joins_lanes and total.width > 1:
+            total = functions.call(function, total.split(total.width // 2))
+            least = least and _lower(*least.split(least.width // 2))
+        if least:
+            earlier = self._load(store).widen(total.width)
+            is_ruled_out = _lower(earlier, least).compare("oeq", -math.inf)
+            total = is_ruled_out.choose(-math.inf, earlier + total)
+        self._store(store, total)
 
-        value = self._body("%row.now")[self._loop.writes[0][0]].widen(first.width)
-        total = functions.call("add" if fold == LOG_DENSITY else fold, [held("total"), value])
-        lowest = held("lowest")
-        lowest = value.compare("olt", lowest).choose(value, lowest)
-        self.lines += [
-            f"store {total}, ptr %total, align 64",
-            f"store {lowest}, ptr %lowest, align 64",
-            "%row.next = add i64 %row.now, 1",
-            f"%within = icmp slt i64 %row.next, {end}",
-            "br i1 %within, label %row, label %finish",
-            "finish:",
-        ]
-        result = held("total")
-        if fold == LOG_DENSITY:
-            result = held("lowest").compare("oeq", -math.inf).choose(-math.inf, result)
-        self._store(result, position)
-
-    def _body(self, row: str) -> list[Vector]:
-        self._row_start = self._scaled(row, str(self._loop.n_integers), self._integers)
-        doubles = self._scaled(row, str(self._loop.n_doubles), self._doubles)
-        values: list[Vector] = []
-        for step in self._loop.steps:
-            arguments = [values[index] for index in step.arguments]
-            if step.function == "literal":
-                value = self.literal(step.value, 1)
-            elif step.function == "table":
-                value = self._load("doubles", self.assign(f"add i64 {doubles}, {step.column}"))
-            elif step.function == "load":
-                value = self._load(step.pointer, self._position(step.column))
-            elif step.function == "lookup":
-                value = self._lookup(step.pointer, self._position(step.column), arguments[0])
-            else:
-                width = max(argument.width for argument in arguments)
-                value = functions.call(step.function, [x.widen(width) for x in arguments])
-            values.append(value)
-        return values
-
-    def _lookup(self, pointer: str, base: str, offset: Vector) -> Vector:
+    def _lookup(self, index: int, offset: Vector) -> Vector:
+        pointer = self._loop.steps[index].pointer
         valid = offset.compare("ord", offset)
         whole = valid.choose(offset, 0.0).convert("fptosi", "i32")
-        rows = [
-            self.assign(f"add i64 {base}, {self.assign(f'sext i32 {whole.lane(lane)} to i64')}")
-            for lane in range(offset.width)
+        bases = self._addresses(index)
+        width = max(offset.width, len(bases))
+        addresses = [
+            self._address(
+                pointer,
+                bases[lane % len(bases)],
+                self.assign(f"sext i32 {whole.lane(lane % offset.width)} to i64"),
+            )
+            for lane in range(width)
         ]
-        if offset.width == 1:
-            value = self._load(pointer, rows[0])
+        if width == 1:
+            value = self.load(addresses[0], self._width_of(pointer))
         else:
-            wide = self._width_of(pointer) > 1
-            addresses = [self._address(pointer, row, wide * lane) for lane, row in enumerate(rows)]
-            value = from_lanes(self, [self.assign(f"load double, ptr {at}") for at in addresses])
+            if self._width_of(pointer) > 1:
+                addresses = [self._offset(at, 8 * lane) for lane, at in enumerate(addresses)]
+            value = self._gather(addresses)
         return valid.widen(value.width).choose(value, math.nan)
 
-    def _scaled(self, index: str, factor: str, start: str) -> str:
-        return self.assign(f"add i64 {self.assign(f'mul i64 {index}, {factor}')}, {start}")
+    def _load(self, index: int) -> Vector:
+        addresses, step = self._addresses(index), self._loop.steps[index]
+        if len(addresses) > 1 and self._loop.fields[step.column].spacing != 1:
+            return self._gather(addresses)
+        return self.load(addresses[0], len(addresses) * self._width_of(step.pointer))
 
-    def _integer(self, index: str) -> str:
-        address = self.assign(f"getelementptr i32, ptr %integers, i64 {index}")
-        return self.assign(f"zext i32 {self.assign(f'load i32, ptr {address}')} to i64")
+    def _store(self, index: int, value: Vector) -> None:
+        addresses, step = self._addresses(index), self._loop.steps[index]
+        if len(addresses) > 1 and self._loop.fields[step.column].spacing != 1:
+            for lane, address in enumerate(addresses):
+                self.lines.append(f"store double {value.lane(lane % value.width)}, ptr {address}")
+            return
+        width = len(addresses) * self._width_of(step.pointer)
+        # Lanes that all go to one place are copies of one row.
+        value = value.split(width)[0] if value.width > width else value.widen(width)
+        self.lines.append(f"store {value}, ptr {addresses[0]}, align 8")
 
-    def _position(self, column: int) -> str:
-        return self._integer(self.assign(f"add i64 {self._row_start}, {column}"))
+    def _gather(self, addresses: list[str]) -> Vector:
+        return from_lanes(self, [self.assign(f"load double, ptr {at}") for at in addresses])
+
+    def _addresses(self, index: int) -> list[str]:
+        """Return where a step goes for each row of a vector, or once if all go to one place."""
+        step = self._loop.steps[index]
+        field, addresses = self._loop.fields[step.column], [self._bases[index]]
+        if field.level > Level.STAGE:
+            rows = [self._integer(field, lane) for lane in range(field.size)]
+            addresses = [self._address(step.pointer, addresses[0], row) for row in rows]
+        if field.spacing:
+            gaps = [8 * field.spacing * lane for lane in range(1, self._loop.n_lanes)]
+            addresses += [self._offset(addresses[0], gap) for gap in gaps]
+        return addresses
+
+    def _read(self, field: Field) -> Vector:
+        address = self._offset(_RECORDS[field.level], field.offset)
+        return self.load(address, field.size, _ELEMENTS[field.dtype])
+
+    def _integer(self, field: Field, lane: int) -> str:
+        offset, element = (
+            field.offset + lane * np.dtype(field.dtype).itemsize,
+            _ELEMENTS[field.dtype],
+        )
+        address = self._offset(_RECORDS[field.level], offset)
+        number = self.assign(f"load {element}, ptr {address}, align 1")
+        return self.assign(f"zext {element} {number} to i64")
+
+    def _next_in_header(self) -> str:
+        self.header_size += 1
+        return self.assign(f"load i64, ptr {self._offset('%integers', 8 * self.header_size - 8)}")
 
     def _width_of(self, pointer: str) -> int:
         return self._width if pointer in ("vectors", "points", "out") else 1
 
-    def _address(self, pointer: str, row: str, lane: int = 0) -> str:
-        stride = "%stride" if pointer in ("points", "out") else str(self._width_of(pointer))
-        index = self._scaled(row, stride, str(lane))
-        return self.assign(f"getelementptr double, ptr %{pointer}, i64 {index}")
+    def _address(self, pointer: str, base: str, row: str) -> str:
+        if self._width_of(pointer) > 1:
+            row = self.assign(
+                f"mul i64 {row}, {self._width if pointer == 'vectors' else '%stride'}"
+            )
+        return self.assign(f"getelementptr double, ptr {base}, i64 {row}")
 
-    def _load(self, pointer: str, row: str) -> Vector:
-        width = self._width_of(pointer)
-        name = self.assign(f"load <{width} x double>, ptr {self._address(pointer, row)}, align 8")
-        return Vector(self, name, width)
+    def _offset(self, address: str, n_bytes: int | str) -> str:
+        return self.assign(f"getelementptr i8, ptr {address}, i64 {n_bytes}")
 
-    def _store(self, value: Vector, row: str) -> None:
-        pointer = self._loop.pointer
-        value = value.widen(self._width_of(pointer))
-        self.lines.append(f"store {value}, ptr {self._address(pointer, row)}, align 8")
+
+def _lower(value: Vector, lowest: Vector) -> Vector:
+    """Return the smaller of the two, and pass over a `value` that is NaN."""
+    return value.compare("olt", lowest).choose(value, lowest)
+
+
+# Loops for one point take its rows to be adjacent. If they are not, they run on a copy, which
+# lies behind the rows of `vectors`.
+_COPY = """
+define internal void @copy(ptr %to, i64 %to.gap, ptr %from, i64 %from.gap, i64 %count) noinline {
+entry:
+br label %test
+test:
+%row = phi i64 [0, %entry], [%row.next, %body]
+%more = icmp slt i64 %row, %count
+br i1 %more, label %body, label %exit
+body:
+%from.row = mul i64 %row, %from.gap
+%from.at = getelementptr double, ptr %from, i64 %from.row
+%to.row = mul i64 %row, %to.gap
+%to.at = getelementptr double, ptr %to, i64 %to.row
+%value = load double, ptr %from.at
+store double %value, ptr %to.at
+%row.next = add i64 %row, 1
+br label %test
+exit:
+ret void
+}"""
+_BEFORE_ONE_POINT = """
+%sizes = load <3 x i64>, ptr %integers, align 8
+%n.vectors = extractelement <3 x i64> %sizes, i32 0
+%adjacent = icmp eq i64 %stride, 1
+%copied = select i1 %adjacent, <3 x i64> zeroinitializer, <3 x i64> %sizes
+%n.points = extractelement <3 x i64> %copied, i32 1
+%n.out = extractelement <3 x i64> %copied, i32 2
+%points.copy = getelementptr double, ptr %vectors, i64 %n.vectors
+%out.copy = getelementptr double, ptr %points.copy, i64 %n.points
+%points.one = select i1 %adjacent, ptr %points.now, ptr %points.copy
+%out.one = select i1 %adjacent, ptr %out.now, ptr %out.copy
+call void @copy(ptr %points.copy, i64 1, ptr %points.now, i64 %stride, i64 %n.points)
+call void @copy(ptr %out.copy, i64 1, ptr %out.now, i64 %stride, i64 %n.out)"""
+_AFTER_ONE_POINT = "call void @copy(ptr %out.now, i64 %stride, ptr %out.copy, i64 1, i64 %n.out)"
 
 
 def write_module(loops: tuple[Loop, ...], width: int) -> str:
     """Return LLVM code whose function ``run`` handles `stride` particles, `width` at a time."""
-    text, declarations, once, each = [], set(), [], []
-    for number, loop in enumerate(loops):
-        writer = _LoopWriter(loop, number, width)
+    text, declarations, written = [], set(), {}
+    for number, loop in enumerate(dict.fromkeys(loops)):
+        writer = _LoopWriter(loop, width)
         declarations |= writer.declarations
-        text += [f"define internal void @loop{number}({_ARGUMENTS}) noinline nounwind {{", "entry:"]
-        text += [*writer.lines, "}"]
-        call = f"call void @loop{number}({_ARGUMENTS.replace(' noalias', '')})"
-        if loop.pointer == "scalars":
-            once.append(call)
-        else:
-            each.append(call.replace("%points", "%points.now").replace("%out", "%out.now"))
+        text.append(writer.define(f"internal void @loop{number}({_ARGUMENTS}) noinline"))
+        written[loop] = number, writer.header_size
+    once: list[str] = []
+    each: list[str] = []
+    header = _N_SIZES
+    for loop in loops:
+        number, header_size = written[loop]
+        is_shared = loop.steps[-1].pointer == "scalars"
+        suffix = "" if is_shared else ".one" if width == 1 else ".now"
+        (once if is_shared else each).extend([
+            f"%header{header} = getelementptr i64, ptr %integers, i64 {header}",
+            f"call void @loop{number}(ptr %header{header}, ptr %doubles, ptr %state, ptr %scalars, "
+            f"ptr %vectors, ptr %points{suffix}, ptr %out{suffix}, i64 %stride)",
+        ])  # fmt: skip
+        header += header_size
+    if width == 1:
+        text.append(_COPY)
+        each = [_BEFORE_ONE_POINT, *each, _AFTER_ONE_POINT]
     return "\n".join([
         *sorted(declarations), *text,
         f"define void @run({_ARGUMENTS}) nounwind {{", "entry:", *once, "br label %chunk", "chunk:",

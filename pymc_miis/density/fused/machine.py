@@ -13,7 +13,7 @@ from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from pymc_miis.density.fused import codegen
-from pymc_miis.density.fused.codegen import Loop
+from pymc_miis.density.fused.layout import Loop
 from pymc_miis.native import functions
 
 _COMPILING = threading.Lock()
@@ -39,9 +39,7 @@ def compile_loops(loops: tuple[Loop, ...], width: int) -> tuple[int, Any]:
         module = llvm.parse_assembly(text)
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
         passes = llvm.create_new_module_pass_manager()
-        # This moves sums to registers, but LLVM would carry 12 lanes there one number at a time.
-        if width.bit_count() == 1:
-            passes.add_sroa_pass()
+        passes.add_sroa_pass()
         passes.add_instruction_combine_pass()
         passes.run(
             module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(1))

@@ -1,18 +1,25 @@
 """A compiled function from the state and a batch of particles to rows of results."""
 
 import functools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis.density.fused import codegen, machine
-from pymc_miis.density.fused.codegen import Place
+from pymc_miis.density.fused import layout, machine
 from pymc_miis.density.fused.schedule import Buffer, Scheduler, Stage, without_shared_addends
+from pymc_miis.density.fused.tables import LOG_DENSITY, Place, Table, ordered, tabulate
 from pymc_miis.graph.nodes import Node, Opaque, deep_recursion
 
 Request = tuple[Node, NDArray, NDArray]  # a node, rows of it, and the result's row for each
+
+
+class Prepared(NamedTuple):
+    """What `machine.run` needs to call a program, and the owners of the addresses in it."""
+
+    handle: NDArray
+    owners: tuple[object, ...]
 
 
 @functools.cache
@@ -57,47 +64,39 @@ class Program:
         self._sizes |= {"scalars": 0, "vectors": 0}
         result = Buffer(n_results, per_particle=True)
         places = {scheduler.state: ("state", 0), scheduler.points: ("points", 0)}
-        stages: list[tuple[Stage, Place]] = []
+        self._tables: list[Table] = []
         with deep_recursion():
             for node, rows, targets in requests:
                 value = scheduler.express(node, rows, {})
                 if not as_log_density:
                     result.stages.append(Stage([(value, targets)]))
                 elif varying := without_shared_addends(value):
-                    result.stages.append(Stage([(varying, targets)], codegen.LOG_DENSITY))
-            self._collect(result, ("out", 0), places, stages)
-            laid = [codegen.lay_out(stage, target, places) for stage, target in stages]
-        self._loops = tuple(loop for loop, *_ in laid)
-        header: list[int] = []
-        integers, doubles = [], [np.empty(0)]
-        n_integers, n_doubles = codegen.HEADER_SIZE * len(laid), 0
-        for loop, positions, numbers, runs in laid:
-            turns = len(runs if loop.fold else positions)
-            header += [turns, n_integers, n_doubles, n_integers + positions.size]
-            integers += [positions.reshape(-1), runs.reshape(-1)]
-            doubles.append(numbers.reshape(-1))
-            n_integers += positions.size + runs.size
-            n_doubles += numbers.size
-        self._integers = np.concatenate([header, *integers]).astype(np.int32)
-        self._doubles = np.concatenate(doubles)
-        self.cost = sum(len(table) * len(loop.steps) for loop, table, *_ in laid)
-        self._ready: dict[int, tuple[Any, ...]] = {}
+                    result.stages.append(Stage([(varying, targets)], LOG_DENSITY))
+            places[result] = ("out", 0)
+            self._collect(result, places, {})
+        self.cost = sum(table.cost for table in self._tables)
+        self._ready: dict[int, Prepared] = {}
 
     def _collect(
-        self,
-        buffer: Buffer,
-        place: Place,
-        places: dict[Buffer, Place],
-        stages: list[tuple[Stage, Place]],
+        self, buffer: Buffer, places: dict[Buffer, Place], known: dict[Hashable, Place]
     ) -> None:
-        """Place the buffers that `buffer` needs, and list the stages in an order that can run."""
-        places[buffer] = place
+        """Place `buffer` and those that it needs, and list the stages in an order that can run."""
         for stage in buffer.stages:
-            for expression in codegen.ordered([root for root, _ in stage.writes]):
+            for expression in ordered([root for root, _ in stage.writes]):
                 source = expression.buffer
-                if source is not None and source not in places:
-                    self._collect(source, self._allocate(source), places, stages)
-            stages.append((stage, place))
+                if source is not None and source is not buffer and source not in places:
+                    self._collect(source, places, known)
+        if buffer not in places:
+            places[buffer] = self._allocate(buffer)
+        tables = [tabulate(stage, buffer, places) for stage in buffer.stages]
+        pointer, start = places[buffer]
+        # Different nodes often come to the same stages, which then need to run only once.
+        key = (buffer.size, *(table.fingerprint(start) for table in tables))
+        if tables and known.setdefault(key, places[buffer]) != places[buffer]:
+            places[buffer] = known[key]
+            self._sizes[pointer] -= buffer.size
+        else:
+            self._tables += tables
 
     def _allocate(self, buffer: Buffer) -> Place:
         if buffer.opaque is None:
@@ -109,18 +108,25 @@ class Program:
         self._sizes[pointer] += buffer.size
         return pointer, self._sizes[pointer] - buffer.size
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | {"_ready": {}}
 
-    def prepare(self, n_particles: int) -> tuple[Any, ...]:
+    def prepare(self, n_particles: int) -> Prepared:
         """Compile for this many particles, and allocate the work space."""
         width, sizes = _width(n_particles), self._sizes
         if width not in self._ready:
-            address, engine = machine.compile_loops(self._loops, width)
-            work = np.empty(sizes["scalars"]), np.empty(sizes["vectors"] * width)
-            addresses = [array.ctypes.data for array in (self._integers, self._doubles, *work)]
+            loops, headers, records = layout.pack(self._tables, width)
+            address, engine = machine.compile_loops(loops, width)
+            rows = [sizes["vectors"], sizes["points"], self.n_results]
+            arrays = (
+                np.array(rows + headers, dtype=np.int64),
+                records,
+                np.empty(sizes["scalars"]),
+                np.empty(sum(rows) if width == 1 else sizes["vectors"] * width),
+            )
+            addresses = [array.ctypes.data for array in arrays]
             handle = [address, *addresses, width, sizes["state"], sizes["points"], self.n_results]
-            self._ready[width] = np.array(handle), engine, work
+            self._ready[width] = Prepared(np.array(handle, dtype=np.int64), (engine, *arrays))
         return self._ready[width]
 
     def __call__(self, state: NDArray, points: NDArray) -> NDArray:
