@@ -5,12 +5,14 @@
 
 import inspect
 import multiprocessing
+import traceback
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+import cloudpickle
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
@@ -25,6 +27,7 @@ from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
+from pytensor.link.utils import raise_with_op
 from pytensor.link.vm import VMLinker
 from pytensor.scalar.basic import ScalarOp, ScalarType
 from pytensor.scan.op import Scan
@@ -288,3 +291,35 @@ def sampling_call() -> SamplingCall | None:
             )
         frame = frame.f_back
     return None
+
+
+def is_wrapped_function_without_home(value: object) -> bool:
+    """Say whether `value` is a `wrap_py` Op that other processes may not find by its name."""
+    if not isinstance(value, FromFunctionOp):
+        return False
+    try:
+        _, (module, _) = value.__reduce__()
+    except Exception:
+        return True
+    by_value = ("__main__", "__mp_main__", *cloudpickle.list_registry_pickle_by_value())
+    return any(f"{module}.".startswith(f"{name}.") for name in by_value)
+
+
+def original_error(error: BaseException) -> BaseException:
+    """Return what an Op raised, given what the compiled function around it raised.
+
+    PyTensor calls the exception's class with a longer message, which loses the attributes and may
+    itself fail, and it attaches the graph to the original.
+    """
+    while True:
+        frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+        handlers = [frame for frame in frames if frame.f_code is raise_with_op.__code__]
+        earlier = handlers[-1].f_locals["exc_info"][1] if handlers else error
+        if earlier is error:
+            break
+        error = earlier
+    for name in ("__thunk_trace__", "__op_instance__", "__applynode_index__"):
+        vars(error).pop(name, None)
+    if notes := vars(error).get("__notes__"):
+        notes[:] = [note for note in notes if "config.exception_verbosity" not in note]
+    return error

@@ -1,5 +1,9 @@
+import gc
+import pickle
+import sys
+import tempfile
 import threading
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 
 import numpy as np
@@ -7,6 +11,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from distributed import Client, LocalCluster
+from pymc.sampling.parallel import ParallelSamplingError
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.graph.replace import _vectorize_node
@@ -133,30 +138,200 @@ def test_threads(serial):
     assert len(set(op.calls)) > 1
 
 
-def test_processes_get_the_model_once_each(serial):
-    class Watched(ProcessPoolExecutor):
-        sent = 0
-
-        def submit(self, function, token, payload, arguments):
-            self.sent += payload is not None
-            return super().submit(function, token, payload, arguments)
-
-    with Watched(1, get_context("spawn")) as pool:
-        np.testing.assert_array_equal(run(pool), serial)
-        assert pool.sent == 1
-        with pytest.raises(ValueError, match="cores=1"):
-            run(pool, cores=2)
-
-
-def test_dask_with_a_dying_worker(serial):
+@pytest.fixture(scope="module")
+def cluster():
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+    with LocalCluster(n_workers=2, **options) as cluster:
+        yield cluster
 
-        def kill_a_worker(draw, **_):
-            if (draw.chain, draw.draw_idx) == (0, 20):
-                next(iter(cluster.workers.values())).process.process.kill()
 
-        np.testing.assert_array_equal(run(client.get_executor(), callback=kill_a_worker), serial)
-        np.testing.assert_array_equal(run(client, cores=2, mp_ctx="spawn"), serial)
-        with pytest.raises(ValueError, match="spawn"):
-            run(client, cores=2, mp_ctx="fork")
+@pytest.fixture(scope="module")
+def client(cluster):
+    with Client(cluster) as client:
+        yield client
+
+
+@pytest.fixture(scope="module")
+def pool():
+    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+        yield pool
+
+
+@pytest.fixture(scope="module")
+def threads():
+    with ThreadPoolExecutor(2) as threads:
+        yield threads
+
+
+NOTEBOOK = """
+import dataclasses, threading
+import numpy as np, pytensor.tensor as pt
+from pytensor.compile.ops import wrap_py
+from pytensor.graph.op import Op
+
+wrap = wrap_py([pt.dvector], [pt.dscalar])
+centre = 1
+
+@wrap
+def function(x):
+    return np.array(-0.5 * np.sum((x - centre) ** 2))
+
+def closure(centre):
+    @wrap_py([pt.dvector], [pt.dscalar], infer_shape=lambda *_: [()])
+    def inner(x):
+        return np.array(-0.5 * np.sum((x - centre) ** 2))
+    return inner
+
+class Box(Op):
+    itypes, otypes = [pt.dvector], [pt.dscalar]
+    def perform(self, node, inputs, outputs):
+        outputs[0][0] = np.array(-0.5 * np.sum((inputs[0] - centre) ** 2))
+
+parts = [function, closure(1), wrap(lambda x: np.array(-0.5 * np.sum((x - 1) ** 2))), Box()]
+
+def every_kind(x):
+    a, b, c, d = (part(x) for part in parts)
+    return ((a + b) + (c + d)) / 4
+
+class TwoArguments(Exception):
+    def __init__(self, code, *, stage):
+        super().__init__(f"code {code} in {stage}")
+        self.code = code
+
+class Formats(ValueError):
+    def __init__(self, code):
+        super().__init__(f"code {int(code)}")
+        self.code, self.lock = code, threading.Lock()
+
+@dataclasses.dataclass
+class OwnMessage(Exception):
+    code: int
+    def __str__(self):
+        return f"code {self.code}"
+
+def failing(make):
+    def solve(x):
+        if x[0] > 0.5:
+            raise make()
+        return np.array(0.0)
+    return wrap(solve)
+
+errors = {
+    "TwoArguments": lambda: TwoArguments(3, stage="a"),
+    "Formats": lambda: Formats(3),
+    "OwnMessage": lambda: OwnMessage(3),
+    "OSError": lambda: FileNotFoundError(2, "code 3", "mesh.txt"),
+    "KeyError": lambda: KeyError("code 3", 4),
+}
+
+def made_in_the_worker():
+    held = threading.Lock()
+    class Unsendable(ArithmeticError):
+        lock = held
+    return Unsendable("code 3")
+"""
+
+
+@pytest.fixture(scope="module")
+def notebook():
+    """Define things as a notebook does: in a `__main__` that no other process can import."""
+    cells = {"__name__": "__main__"}
+    exec(NOTEBOOK, cells)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sys.modules["__main__"], "function", cells["function"], raising=False)
+        yield cells
+
+
+@pytest.mark.parametrize("kind", ["pool", "client"])
+def test_a_notebook_s_code_reaches_workers(kind, notebook, request):
+    op = notebook["every_kind"]
+    np.testing.assert_array_equal(run(request.getfixturevalue(kind), op), run(None, op))
+
+
+def test_a_notebook_s_code_reaches_spawned_chains_and_their_workers(notebook, client):
+    op = notebook["every_kind"]
+    np.testing.assert_array_equal(run(client, op, cores=2, mp_ctx="spawn"), run(None, op))
+
+
+def test_code_that_cannot_be_pickled_is_refused(notebook, pool):
+    lock = threading.Lock()
+    with pytest.raises(pickle.PicklingError, match=r"lock.*Create that object inside"):
+        run(pool, notebook["wrap"](lambda x: np.array(float(lock.locked()))))
+
+
+def test_executors_that_chains_cannot_reach_are_refused(pool, client):
+    with pytest.raises(ValueError, match="cores=1"):
+        run(pool, cores=2)
+    with pytest.raises(ValueError, match="spawn"):
+        run(client, cores=2, mp_ctx="fork")
+
+
+def raised_by(op, kind, request):
+    if kind == "chains":
+        with pytest.raises(ParallelSamplingError) as caught:
+            run(None, op, cores=2, mp_ctx="fork")
+        return caught.value.__cause__
+    with pytest.raises(Exception, match="code 3") as caught:
+        run(kind and request.getfixturevalue(kind), op)
+    return caught.value
+
+
+@pytest.mark.parametrize("kind", [None, "threads", "pool", "client", "chains"])
+def test_exceptions_keep_their_type_message_and_point(kind, notebook, request):
+    for make in notebook["errors"].values():
+        expected, error = make(), raised_by(notebook["failing"](make), kind, request)
+        assert type(error) is type(expected)
+        assert getattr(error, "code", None) == getattr(expected, "code", None)
+        assert str(error).partition("\nThe model raised")[0] == str(expected)
+        text = "\n".join([str(error), *getattr(error, "__notes__", [])])
+        assert text.count("The model raised this at x = [") == 1
+
+
+def test_a_class_that_cannot_travel_arrives_as_its_base(notebook, pool, request):
+    error = raised_by(notebook["failing"](notebook["made_in_the_worker"]), "pool", request)
+    assert type(error) is ArithmeticError and "raised this at x = [" in str(error)
+    assert "Unsendable" in error.__notes__[-1] and "in solve" in str(error.__cause__)
+
+
+class Counting(Executor):
+    def __init__(self, inner):
+        self.inner, self.sent = inner, 0
+
+    def submit(self, function, token, payload, task):
+        self.sent += payload is not None
+        return self.inner.submit(function, token, payload, task)
+
+
+@pytest.mark.parametrize("kind", ["pool", "client"])
+def test_one_task_carries_the_model(kind, serial, request, tmp_path, monkeypatch):
+    counting = Counting(request.getfixturevalue(kind))
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    np.testing.assert_array_equal(run(counting), serial)
+    assert counting.sent == 1
+    gc.collect()
+    assert not list(tmp_path.glob("pymc_miis*"))
+
+
+def test_workers_are_served_without_a_file(serial, pool, tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "absent"))
+    np.testing.assert_array_equal(run(pool), serial)
+
+
+def test_dask_serves_each_worker_once_and_replaces_a_dying_one(
+    serial, cluster, client, monkeypatch
+):
+    served, send = [], client.run
+
+    def watched(*arguments, workers, **options):
+        served.extend(workers)
+        return send(*arguments, workers=workers, **options)
+
+    def kill_a_worker(draw, **_):
+        if (draw.chain, draw.draw_idx) == (0, 20):
+            next(iter(cluster.workers.values())).process.process.kill()
+        if (draw.chain, draw.draw_idx) == (1, 0):
+            client.wait_for_workers(2)
+
+    monkeypatch.setattr(client, "run", watched)
+    np.testing.assert_array_equal(run(client.get_executor(), callback=kill_a_worker), serial)
+    assert len(served) == len(set(served)) == 3

@@ -6,9 +6,10 @@ from typing import NoReturn
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_miis.density.errors import ParticleError, raise_at
 from pymc_miis.density.fused.program import Program, Request
 from pymc_miis.density.fused.schedule import Scheduler
-from pymc_miis.density.opaque import BatchFunction, ParticleError
+from pymc_miis.density.opaque import BatchFunction
 from pymc_miis.density.workers import Workers
 from pymc_miis.graph.model import ModelGraph
 from pymc_miis.graph.nodes import Node, Opaque
@@ -136,12 +137,6 @@ class _OpaqueInputs:
             )
         return values
 
-    def _explain(self, error: Exception, state: NDArray) -> NoReturn:
+    def _explain(self, error: BaseException, state: NDArray) -> NoReturn:
         where = "The model raised this at " + describe_values(self._graph, self._names, state)
-        if len(error.args) == 1 and isinstance(error.args[0], str):
-            # PyTensor appends a page about the graph to the user's own message.
-            message = error.args[0].partition("\nApply node that caused the error")[0]
-            error.args = (f"{message}\n{where}",)
-        else:
-            error.add_note(where)
-        raise error from None
+        raise_at(error, where)

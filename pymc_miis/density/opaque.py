@@ -13,16 +13,9 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace, vectorize_graph
 
 from pymc_miis import _compat
+from pymc_miis.density.errors import ParticleError
 
 _COMPILING = threading.Lock()  # PyTensor's configuration is global
-
-
-class ParticleError(Exception):
-    """The user's code raised `error` for the particle numbered `particle`."""
-
-    def __init__(self, error: Exception, particle: int) -> None:
-        super().__init__(error, particle)
-        self.error, self.particle = error, particle
 
 
 class BatchFunction:
@@ -104,4 +97,4 @@ class BatchFunction:
         except Exception as error:
             if isinstance(error, np.linalg.LinAlgError) and not self.is_black_box:
                 return np.full(self.n_rows, np.nan)
-            raise ParticleError(error, particle) from None
+            raise ParticleError(_compat.original_error(error), particle) from None

@@ -1,66 +1,150 @@
-"""Spread the particles of a black box over a `concurrent.futures.Executor`."""
+"""Spread the particles of a black box over a `concurrent.futures.Executor`.
 
-import copy
+A worker gets a function only after it has said that it lacks it, so one that joins or replaces
+another in mid-run is served in the same way. An executor gives a task to any worker it likes, so a
+task that carries the function may miss. Dask's workers are therefore served by their addresses, and
+others through a file that they read once, if they can reach it.
+"""
+
+import contextlib
+import hashlib
 import os
+import pickle
+import shutil
+import sys
+import tempfile
 import threading
+import uuid
 import weakref
 from collections import OrderedDict
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from concurrent.futures import Executor, ThreadPoolExecutor
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
-import cloudpickle
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis.density.opaque import BatchFunction, ParticleError
+from pymc_miis.density import pickling
+from pymc_miis.density.errors import ParticleError
+from pymc_miis.density.opaque import BatchFunction
 
-# The functions that this process can run, by token: its own, and those it was sent as a worker.
+if TYPE_CHECKING:
+    from distributed import Client
+
+Kept = TypeVar("Kept")
+
+# The functions that this process can run: its own, and those it was sent as a worker, by step.
 _OWN: weakref.WeakValueDictionary[str, BatchFunction] = weakref.WeakValueDictionary()
-_RECEIVED: OrderedDict[str, BatchFunction] = OrderedDict()
+_RECEIVED: OrderedDict[str, dict[str, bytes]] = OrderedDict()
 _PER_THREAD = threading.local()
-_MOST_KEPT = 32
+_MOST_STEPS_KEPT = 16
 
 
-def _keep(cache: OrderedDict[str, BatchFunction], function: BatchFunction) -> None:
-    cache[function.token] = function
-    if len(cache) > _MOST_KEPT:
+class _Token(NamedTuple):
+    """Tells a worker which function to run, and in which file it may find it."""
+
+    step: str
+    function: str
+    file: str | None
+    attempt: str  # or Dask would answer a repeated task from its cache
+
+
+class _Lacking(NamedTuple):
+    """The answer of a worker that does not have the function."""
+
+    dask_address: str | None
+
+
+def _kept_for(step: str, cache: OrderedDict[str, dict[str, Kept]]) -> dict[str, Kept]:
+    """Return what `cache` holds for a step, and drop the step that has been idle for longest."""
+    kept = cache.setdefault(step, {})
+    with contextlib.suppress(KeyError):  # another thread has dropped it
+        cache.move_to_end(step)
+    if len(cache) > _MOST_STEPS_KEPT:
         cache.popitem(last=False)
+    return kept
 
 
-def _run(token: str, payload: bytes | None, arguments: list[NDArray]) -> NDArray | None:
-    """Evaluate one particle in a worker, or return None to ask for the function."""
+def _receive(token: _Token, payload: bytes) -> None:
+    _kept_for(token.step, _RECEIVED)[token.function] = payload
+
+
+def _read(file: str) -> bytes | None:
+    """Return a file that is named after its hash. On another machine the path may be anyone's."""
+    try:
+        payload = Path(file).read_bytes()
+    except OSError:
+        return None
+    return payload if hashlib.sha256(payload).hexdigest() == Path(file).name else None
+
+
+def _find(token: _Token, payload: bytes | None) -> BatchFunction | None:
+    if (own := _OWN.get(token.function)) is not None:
+        return own.for_another_thread()
+    payload = payload or _kept_for(token.step, _RECEIVED).get(token.function)
+    if payload is None and token.file is not None:
+        payload = _read(token.file)
+    if payload is None:
+        return None
+    _receive(token, payload)
+    return pickle.loads(payload)
+
+
+def _own_dask_address() -> str | None:
+    if distributed := sys.modules.get("distributed"):
+        with contextlib.suppress(ValueError):
+            return distributed.get_worker().address
+    return None
+
+
+def _run(
+    token: _Token, payload: bytes | None, arguments: list[NDArray]
+) -> NDArray | ParticleError | _Lacking:
+    """Evaluate one particle in a worker."""
     # A compiled PyTensor function keeps its intermediate values, so each thread needs its own.
-    mine = _PER_THREAD.__dict__.setdefault("functions", OrderedDict())
-    if token not in mine:
-        function = _OWN.get(token) or _RECEIVED.get(token)
-        if function is None:
-            if payload is None:
-                return None
-            _keep(_RECEIVED, function := cloudpickle.loads(payload))
-        _keep(mine, function.for_another_thread())
-    return mine[token]([x.copy() for x in arguments])  # arrays off the wire may be unaligned
+    mine = _kept_for(token.step, vars(_PER_THREAD).setdefault("functions", OrderedDict()))
+    if token.function not in mine:
+        if (function := _find(token, payload)) is None:
+            return _Lacking(_own_dask_address())
+        mine[token.function] = function
+    try:
+        # Arrays off the wire may be unaligned.
+        return mine[token.function]([x.copy() for x in arguments])
+    except ParticleError as failure:
+        return failure  # raised, it would go through the executor's own way of pickling errors
 
 
-def _dask_address(executor: Any) -> str | None:
-    client = getattr(executor, "_client", executor)
-    is_dask = type(client).__module__.startswith("distributed")
-    return client.scheduler.address if is_dask else None
+def _dask_client(executor: object) -> "Client | None":
+    distributed, client = sys.modules.get("distributed"), getattr(executor, "_client", executor)
+    return client if distributed and isinstance(client, distributed.Client) else None
+
+
+@dataclass
+class _Delivery:
+    """A pickled function, and the ways in which it has been offered."""
+
+    payload: bytes
+    file: str | None = None
+    dask_addresses: set[str] = field(default_factory=set)
 
 
 class Workers:
     """An executor, with what it takes to make its like in one of PyMC's chain processes."""
 
-    def __init__(self, executor: Any) -> None:
+    def __init__(self, executor: Executor) -> None:
         self._executor, self._process = executor, os.getpid()
         threaded = type(executor) is ThreadPoolExecutor
-        self._n_threads = executor._max_workers if threaded else None
-        self._address = _dask_address(executor)
+        self._n_threads = vars(executor)["_max_workers"] if threaded else None
+        client = _dask_client(executor)
+        self._address = None if client is None else client.scheduler.address
         self._kind = type(executor).__name__
-        self._payloads: dict[str, bytes] = {}
+        self._step = uuid.uuid4().hex
+        self._deliveries: dict[str, _Delivery] = {}
 
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_executor": None, "_process": None, "_payloads": {}}
+    def __getstate__(self) -> dict[str, object]:
+        return self.__dict__ | {"_executor": None, "_process": None, "_deliveries": {}}
 
     def check_chain_processes(self, start_method: str | None) -> None:
         """Refuse an executor that chain processes started in this way cannot reach."""
@@ -75,7 +159,7 @@ class Workers:
                 "to pm.sample, or use a ThreadPoolExecutor or Dask as the executor."
             )
 
-    def _current(self) -> Any:
+    def _current(self) -> Executor:
         if self._process != os.getpid():
             self.check_chain_processes(None)
             if self._address is None:
@@ -89,8 +173,8 @@ class Workers:
 
     def evaluate(self, function: BatchFunction, arguments: Sequence[NDArray]) -> NDArray:
         """Do as ``function(arguments)``, with one task per particle."""
-        executor, token = self._current(), function.token
-        _OWN[token] = function
+        executor = self._current()
+        _OWN[function.token] = function
         count = len(arguments[function.batched.index(True)])
         tasks = [
             [
@@ -100,20 +184,55 @@ class Workers:
             for n in range(count)
         ]
         results: dict[int, NDArray] = {}
-        # A worker gets the model only after it has said that it lacks it, so one that joins or
-        # replaces another in mid-run is served in the same way.
         payload = None
         while waiting := [n for n in range(count) if n not in results]:
-            asked = waiting if payload is None else waiting[:1]
-            futures = {n: executor.submit(_run, token, payload, tasks[n]) for n in asked}
-            for particle, future in futures.items():
-                try:
-                    result = future.result()
-                except ParticleError as failure:
-                    raise ParticleError(failure.error, particle) from None
-                if result is not None:
-                    results[particle] = result
-            if len(results) < count and token not in self._payloads:
-                self._payloads[token] = cloudpickle.dumps(copy.copy(function))
-            payload = self._payloads.get(token) if payload is None else None
+            delivery = self._deliveries.get(function.token)
+            file = delivery.file if delivery else None
+            token = _Token(self._step, function.token, file, uuid.uuid4().hex)
+            futures = [
+                executor.submit(_run, token, payload if n == waiting[0] else None, tasks[n])
+                for n in waiting
+            ]
+            lacking = []
+            for particle, future in zip(waiting, futures, strict=True):
+                answer = future.result()
+                if isinstance(answer, ParticleError):
+                    for other in futures:
+                        other.cancel()
+                    raise ParticleError(answer.error, particle)
+                if isinstance(answer, _Lacking):
+                    lacking.append(answer)
+                else:
+                    results[particle] = answer
+            payload = self._serve(function, token, lacking) if lacking else None
         return np.concatenate([results[n] for n in range(count)], axis=1)
+
+    def _serve(
+        self, function: BatchFunction, token: _Token, lacking: list[_Lacking]
+    ) -> bytes | None:
+        """Get the function to the workers that lack it, or return it for a task to carry."""
+        is_first = not self._deliveries
+        if function.token not in self._deliveries:
+            self._deliveries[function.token] = _Delivery(pickling.dumps(function))
+        delivery, client = self._deliveries[function.token], _dask_client(self._executor)
+        if client is not None:
+            fresh = {x.dask_address for x in lacking if x.dask_address} - delivery.dask_addresses
+            if fresh:
+                delivery.dask_addresses |= fresh
+                # A worker that has died in the meantime needs nothing.
+                client.run(_receive, token, delivery.payload, workers=[*fresh], on_error="ignore")
+                return None
+        # The first task to carry a function cannot miss, because no worker has one yet.
+        elif not is_first and delivery.file is None:
+            with contextlib.suppress(OSError):
+                delivery.file = self._write(delivery.payload)
+                return None
+        return delivery.payload
+
+    def _write(self, payload: bytes) -> str:
+        """Keep `payload` in a folder that only this user can read, while the step lives."""
+        folder = tempfile.mkdtemp(prefix="pymc_miis_")
+        weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+        file = Path(folder, hashlib.sha256(payload).hexdigest())
+        file.write_bytes(payload)
+        return str(file)

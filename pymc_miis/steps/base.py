@@ -1,6 +1,7 @@
 """PyMC's step protocol, for both supported generations of PyMC."""
 
 import os
+import pickle
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from pymc.step_methods.compound import BlockedStep
 from pymc.util import get_random_generator
 
 from pymc_miis import _compat
+from pymc_miis.density import pickling
 from pymc_miis.density.workers import Workers
 from pymc_miis.graph.model import ModelGraph
 from pymc_miis.steps import display
@@ -48,6 +50,13 @@ class MIISStep(BlockedStep):
         self._n_threads = 1
         self._build(initial_point)
         self._restart(rng)
+
+    def __getstate__(self) -> bytes:
+        # PyMC's own pickler would look for a notebook's `wrap_py` Op by name.
+        return pickling.dumps(vars(self))
+
+    def __setstate__(self, state: bytes) -> None:
+        self.__dict__ = pickle.loads(state)
 
     def _build(self, point: Point | None = None) -> None:
         point = point or _compat.initial_point(self._model)
