@@ -86,6 +86,23 @@ def test_folds(shape, function):
     check(node, lambda x: fold_runs(function, expected(x), runs), rng, x)
 
 
+@pytest.mark.parametrize("function", ["add", "maximum"])
+@pytest.mark.parametrize("shape", ["one long", "short ragged", "long ragged"])
+def test_folds_of_joins(shape, function):
+    rng = np.random.default_rng(list(RUNS).index(shape))
+    runs = RUNS[shape](rng)
+    sizes = [20, runs.sum() - 25]
+    (first, of_first), (second, of_second) = (random_rows(rng, np.array([n])) for n in sizes)
+    order = rng.permutation(runs.sum())
+    join = nodes.take([first, second, nodes.constant(np.arange(5))], order)
+
+    def expected(x):
+        pieces = [of_first(x), of_second(x), np.arange(5)[:, None] + 0 * x[0]]
+        return fold_runs(function, np.vstack(pieces)[order], runs)
+
+    check(nodes.reduce_segments(function, join, runs, runs.shape), expected, rng)
+
+
 @pytest.mark.parametrize("shape", RUNS)
 def test_minus_infinity_overrules_only_its_own_log_density(shape):
     rng = np.random.default_rng(list(RUNS).index(shape))

@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_miis.density.fused import layout, machine
+from pymc_miis.density.fused.joins import fold_joins_in_pieces, sources
 from pymc_miis.density.fused.schedule import Buffer, Scheduler, Stage, without_shared_addends
-from pymc_miis.density.fused.tables import LOG_DENSITY, Place, Table, ordered, tabulate
+from pymc_miis.density.fused.tables import LOG_DENSITY, Place, Table, tabulate
 from pymc_miis.graph.nodes import Node, Opaque, deep_recursion
 
 Request = tuple[Node, NDArray, NDArray]  # a node, rows of it, and the result's row for each
@@ -72,6 +73,7 @@ class Program:
                     result.stages.append(Stage([(value, targets)]))
                 elif varying := without_shared_addends(value):
                     result.stages.append(Stage([(varying, targets)], LOG_DENSITY))
+            fold_joins_in_pieces(result)
             places[result] = ("out", 0)
             self._collect(result, places, {})
         self.cost = sum(table.cost for table in self._tables)
@@ -82,9 +84,8 @@ class Program:
     ) -> None:
         """Place `buffer` and those that it needs, and list the stages in an order that can run."""
         for stage in buffer.stages:
-            for expression in ordered([root for root, _ in stage.writes]):
-                source = expression.buffer
-                if source is not None and source is not buffer and source not in places:
+            for source in sources(stage):
+                if source is not buffer and source not in places:
                     self._collect(source, places, known)
         if buffer not in places:
             places[buffer] = self._allocate(buffer)
