@@ -1,0 +1,49 @@
+"""The densities of one step, each built once however many chains and moves use it."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_miis.density.conditional import Density, Target
+from pymc_miis.density.distributions import VariableProposal
+from pymc_miis.density.workers import Workers
+from pymc_miis.graph.model import ModelGraph
+
+
+class Densities:
+    def __init__(self, graph: ModelGraph, workers: Workers | None) -> None:
+        self.graph, self._workers = graph, workers
+        self._targets: dict[tuple[int, bytes], Target] = {}
+        self._carried: dict[tuple[Target, bytes], Density] = {}
+        self._priors: dict[str, VariableProposal | None] = {}
+
+    def target(self, elements: NDArray) -> Target:
+        key = (len(elements), elements.tobytes())
+        if key not in self._targets:
+            self._targets[key] = Target(self.graph, elements, self._workers)
+        return self._targets[key]
+
+    def carried(self, elements: NDArray, leaders: NDArray) -> Density:
+        """Return the groups' rows that read other unknowns, with particles for `leaders` too."""
+        key = (self.target(elements), leaders.tobytes())
+        if key not in self._carried:
+            self._carried[key] = key[0].moving_with(leaders)
+        return self._carried[key]
+
+    def prior_draws(
+        self, elements: NDArray, count: int, state: NDArray, rng: np.random.Generator
+    ) -> NDArray:
+        """Return draws (element, draw) given the parents. Where there are none, the state."""
+        graph, draws = self.graph, np.repeat(state[elements, None], count, axis=1)
+        for name in sorted(graph.names_of(elements)):
+            places = elements - graph.unknowns[name].start
+            mine = (places >= 0) & (places < graph.unknowns[name].size)
+            # The draws are only hints, and a user's distribution may fail to draw in any way.
+            try:
+                if name not in self._priors:
+                    self._priors[name] = None
+                    self._priors[name] = VariableProposal(graph, name, ())
+                if (prior := self._priors[name]) is not None:
+                    draws[mine] = prior.draw(count, state, rng)[places[mine]]
+            except Exception:
+                continue
+        return draws
