@@ -106,3 +106,14 @@ class Coupling:
         colour = rank // size
         group = np.unique(colour * whole.sizes.size + whole.group, return_inverse=True)[1]
         return Grouping(self.elements, group, colour)
+
+
+def neighbours(graph: ModelGraph, elements: NDArray) -> NDArray:
+    """Return the other unknowns that share a row of some term with `elements`."""
+    hub_of = graph.dependence.hub_of
+    rows = graph.incidence_by_column[:, np.append(elements, np.unique(hub_of[elements]))].indices
+    touched = np.unique(graph.incidence[np.unique(rows)].indices)
+    reached = np.isin(hub_of[: graph.size], touched)
+    reached[touched[touched < graph.size]] = True
+    reached[elements] = False
+    return np.flatnonzero(reached)

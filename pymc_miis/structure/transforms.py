@@ -1,0 +1,41 @@
+"""What the variables' transforms imply for their unconstrained values."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_miis.graph import nodes
+from pymc_miis.graph.model import ModelGraph
+
+_EDGE = 30.0
+_LINEAR = (None, "", "add", "sub", "neg", "mul", "div")
+
+
+def transformed_elements(graph: ModelGraph) -> NDArray:
+    """Flag, in the flat state, the variables that have a transform."""
+    flags, model = np.zeros(graph.size, bool), graph.model
+    flags[graph.elements([x for x in graph.unknowns if model.rvs_to_transforms[model[x]]])] = True
+    return flags
+
+
+def transform_edges(graph: ModelGraph, elements: NDArray) -> NDArray:
+    """Return the size beyond which each element rounds to the edge of its support, or infinity.
+
+    An element that its transform leaves linear, as in a zero sum, has no such size.
+    """
+    if "edges" not in graph.functions:
+        bent, hub_of = np.zeros(graph.size, bool), graph.dependence.hub_of[: graph.size]
+        for name in graph.names_of(np.flatnonzero(transformed_elements(graph))):
+            own = graph.elements([name])
+            for node in nodes.walk([graph.outputs[name]]):
+                if node.function not in _LINEAR or isinstance(node, nodes.Opaque):
+                    read = graph.dependence.of(node).indices
+                    bent[own] |= np.isin(own, read) | np.isin(hub_of[own], read)
+        graph.functions["edges"] = np.where(bent, _EDGE, np.inf)
+    return graph.functions["edges"][elements]
+
+
+def whole_elements(graph: ModelGraph) -> NDArray:
+    """Flag the integers in the flat state."""
+    flags = np.zeros(graph.size, bool)
+    flags[graph.elements([name for name in graph.unknowns if graph.is_discrete(name)])] = True
+    return flags
