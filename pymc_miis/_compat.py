@@ -4,12 +4,13 @@
 """
 
 import inspect
+import logging
 import multiprocessing
 import traceback
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import cloudpickle
@@ -22,6 +23,8 @@ from pymc.distributions.distribution import PartialObservedRV
 from pymc.logprob.abstract import MeasurableOp
 from pymc.logprob.transforms import CircularTransform, Transform
 from pymc.logprob.utils import CheckParameterValue, local_check_parameter_to_ninf_switch
+from pymc.step_methods.compound import StepMethodState
+from pymc.step_methods.state import dataclass_state
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode, get_mode
 from pytensor.compile.ops import FromFunctionOp
@@ -278,6 +281,21 @@ def adds_truths(node: Apply) -> bool:
     return op_name(node.op) in ("Add", "Sum", "CumOp") and node.outputs[0].type.dtype == "bool"
 
 
+def with_truths_counted(outputs: list[Variable]) -> list[Variable]:
+    """Make a running sum of a vector of truths count them, as PyMC 6's default mode does.
+
+    Its type says otherwise, so the count would be lost in a batch of particles.
+    """
+    nodes = [x.owner for x in ancestors(outputs) if x.owner and op_name(x.owner.op) == "CumOp"]
+    counts = {
+        node.outputs[0]: node.op(node.inputs[0].astype("int64"))
+        for node in nodes
+        if adds_truths(node) and node.inputs[0].type.ndim == 1
+    }
+    is_numba = int(pytensor.__version__.partition(".")[0]) >= 3
+    return clone_replace(outputs, counts, rebuild_strict=False) if counts and is_numba else outputs
+
+
 def depends_on_mode(outputs: Sequence[Variable]) -> bool:
     return any(x.owner and adds_truths(x.owner) for x in ancestors(outputs))
 
@@ -433,6 +451,8 @@ class SamplingCall:
     threads_per_chain: int | None
     start_method: str | None
     custom_trace: bool
+    has_callback: bool
+    model: Any = field(default=None, compare=False)
 
     @property
     def parallel(self) -> bool:
@@ -468,9 +488,70 @@ def sampling_call() -> SamplingCall | None:
                 found.get("num_blas_cores_per_worker"),
                 context.get_start_method() if hasattr(context, "get_start_method") else context,  # type: ignore[union-attr]
                 found.get("trace") is not None,
+                found.get("callback") is not None,
+                found.get("model"),
             )
         frame = frame.f_back
     return None
+
+
+class LiveTypes(dict[str, Any]):
+    """The stats' types, brought up to date whenever PyMC reads them.
+
+    A `CompoundStep` asks its steps for them once, when it is built, and keeps the very object.
+    Reading it in `pm.sample` is then the only notice that a run is about to start.
+    """
+
+    def __init__(self, current: Callable[[], dict[str, Any]]) -> None:
+        super().__init__(current())
+        self._current = current
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(super().items()),)
+
+    def items(self) -> Any:
+        if sampling_call() is not None and (types := self._current()) != self:
+            self.clear()
+            self.update(types)
+        return super().items()
+
+
+@dataclass_state
+class StepState(StepMethodState):
+    """PyMC's record of a step's variables and generator, with the chain's own record."""
+
+    tune: bool
+    chain: dict[str, Any] | None
+
+
+_reported: set[str] = set()
+
+
+def _report(token: str, message: str, stat: np.ndarray) -> np.ndarray:
+    if token not in _reported:
+        _reported.add(token)
+        logging.getLogger("pymc_miis").warning(message)
+    return stat
+
+
+class _Messenger(np.ndarray):
+    report: tuple[str, str]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _report, (*self.report, np.array(self))
+
+
+def reported_once(token: str, message: str, stat: np.ndarray) -> np.ndarray:
+    """Log `message` in PyMC's main process, once per token, and return `stat` for storing.
+
+    PyMC has no hook at the end of a run, and only that process hears from every chain. So in a
+    chain's process the stat makes the report when it is unpickled.
+    """
+    if not is_chain_process():
+        return _report(token, message, stat)
+    messenger = stat.view(_Messenger)
+    messenger.report = (token, message)
+    return messenger
 
 
 def is_wrapped_function_without_home(value: object) -> bool:

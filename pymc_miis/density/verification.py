@@ -11,7 +11,7 @@ from pymc_miis.graph.model import WIDEST_ANGLE, ModelGraph
 
 _PLAUSIBLE = 50  # how far below its group's best a particle's log density may be
 _WEIGHTLESS = 1000  # and from where on it is as good as minus infinity
-_MOST_CALLS = 20_000  # of NumPy in one comparison, unless two columns take more
+_MOST_CALLS = 4_000  # of NumPy in one comparison, unless three columns take more
 _MOST_COLUMNS = 9
 NOISE_MARGIN = 100
 
@@ -42,7 +42,7 @@ def agrees(
     usable = np.isfinite(points)
     if graph.angles.size:  # whose density PyMC repeats for ever
         usable &= ~np.isin(elements, graph.angles)[..., None] | (np.abs(points) <= WIDEST_ANGLE)
-    count = np.clip(_MOST_CALLS // (reference.n_calls + 1), 2, _MOST_COLUMNS)
+    count = np.clip(_MOST_CALLS // (reference.n_calls + 1), 3, _MOST_COLUMNS)
     groups = np.arange(len(elements))
     first = None
     for column in _columns(points, found, usable.all(axis=1))[:count]:

@@ -68,6 +68,10 @@ class Branches:
     def _search(self, outputs: Sequence[Variable], looping: bool = False) -> list[Variable]:
         """List the outcomes behind `outputs`. In the body of a scan, nothing can be ruled out."""
         order = list(toposort(outputs, blockers=self._moving))
+        if not looping:
+            # What an impossible condition overrules, as in x log(y) at y = 0, changes nothing.
+            overruled = [apply.outputs[0] for apply in order if self._is_overruled(apply)]
+            order = list(toposort(outputs, blockers=[*self._moving, *overruled]))
         readers: Readers = defaultdict(list)
         for apply in order:
             for place, source in enumerate(apply.inputs):
@@ -85,7 +89,7 @@ class Branches:
                 name not in _ORDERINGS
                 or looping
                 or result in outputs
-                or self._matters(apply, readers)
+                or not self._joins(apply, readers[result])
             ):
                 found += self._outcomes(name, apply, looping)
             if name not in STEPS:
@@ -133,18 +137,9 @@ class Branches:
         self.is_smooth &= not whole and name not in _UNTRUSTED
         return []
 
-    def _matters(self, comparison: Apply, readers: Readers) -> bool:
-        """Say whether a comparison is neither overruled, as in x log(y) at y = 0, nor a seam."""
-        uses = [
-            (reader, place)
-            for reader, place in readers[comparison.outputs[0]]
-            if _compat.op_name(reader.op) != "AND"
-            or not any(map(self._is_never_true, reader.inputs))
-        ]
-        return bool(uses) and not self._joins(comparison, uses)
-
-    def _is_never_true(self, truth: Variable) -> bool:
-        return bounds.ideal(self._lowering.lower(truth)) == (0, 0, True)
+    def _is_overruled(self, apply: Apply) -> bool:
+        truths = apply.inputs if _compat.op_name(apply.op) == "AND" else []
+        return any(bounds.ideal(self._lowering.lower(x)) == (0, 0, True) for x in truths)
 
     def _joins(self, comparison: Apply, readers: list[tuple[Apply, int]]) -> bool:
         """Say whether a comparison only chooses between functions of its operand that meet."""

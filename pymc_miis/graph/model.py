@@ -155,6 +155,7 @@ class ModelGraph:
                 else:
                     replacements[leaf] = leaf.type.make_constant(frozen)
         cloned = _compat.without_dims(clone_replace(outputs, replacements, rebuild_strict=False))
+        cloned = _compat.with_truths_counted(cloned)
         return _compat.simplify(cloned) if stabilize else cloned
 
     def lower(self, frozen: Variable) -> Node:

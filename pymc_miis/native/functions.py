@@ -245,6 +245,15 @@ def is_supported(name: str, n_arguments: int) -> bool:
     return name in _FUNCTIONS or name in _INTRINSICS or name in _C_LIBRARY
 
 
+def cost(name: str) -> int:
+    """Return about how many additions take as long as a function does, in each lane."""
+    if name in ("div", "sqrt", "reciprocal"):
+        return 6
+    if name in CHEAP or name in ("floor", "ceil", "trunc", "rint"):
+        return 1
+    return 30 if name in _FUNCTIONS else 80 if name in _FOR_POSITIVE else 300
+
+
 def call(name: str, arguments: list[Vector]) -> Vector:
     """Write the instructions for one function of vectors of equal width."""
     first = arguments[0]

@@ -1,15 +1,13 @@
 """Turn loops into machine code, and call it."""
 
+import ctypes
 import functools
 import re
 import threading
 from typing import Any
 
 import llvmlite.binding as llvm
-import numba
 import numpy as np
-from llvmlite import ir
-from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from pymc_miis.density.fused import codegen
@@ -17,6 +15,7 @@ from pymc_miis.density.fused.layout import Loop
 from pymc_miis.native import functions
 
 _COMPILING = threading.Lock()
+_RUN = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 7, ctypes.c_int64)
 
 
 def processor() -> tuple[str, str]:
@@ -49,45 +48,22 @@ def compile_loops(loops: tuple[Loop, ...], width: int) -> tuple[int, Any]:
         return engine.get_function_address("run"), engine
 
 
-@intrinsic
-def _call(typing_context: Any, address: Any, given: Any) -> Any:
-    """Call the function at `address` with a tuple of integers and of arrays, passed as pointers."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        values = [builder.extract_value(arguments[1], index) for index in range(len(given))]
-        for index, kind in enumerate(given):
-            if isinstance(kind, numba.types.Array):
-                values[index] = context.make_array(kind)(context, builder, values[index]).data
-        function = ir.FunctionType(ir.VoidType(), [value.type for value in values])
-        builder.call(builder.inttoptr(arguments[0], function.as_pointer()), values)
-        return context.get_dummy_value()
-
-    return numba.types.none(address, given), generate
-
-
-@numba.njit(cache=True, nogil=True)
 def run(handle: NDArray, state: NDArray, points: NDArray) -> NDArray:
     """Pad the particles to whole vectors, and run compiled loops on them.
 
     `handle` holds the addresses of the function and of its four arrays, then the vector width and
     the sizes of the state, the points and the result.
     """
-    function, integers, doubles, scalars, vectors, width, n_state, n_points, n_results = handle
-    if len(state) != n_state or len(points) != n_points:
+    function, integers, doubles, scalars, vectors, width, *sizes, n_results = handle.tolist()
+    if [len(state), len(points)] != sizes:
         raise ValueError("Points must have the axes (group, coordinate, point).")
     count = points.shape[1]
-    stride = -(-count // width) * width
-    padded, out = points, np.zeros((n_results, stride))
-    if stride != count:
-        padded = np.empty((n_points, stride))
-        for row in range(n_points):
-            for n in range(stride):
-                padded[row, n] = points[row, min(n, count - 1)]
-    _call(function, (integers, doubles, state, scalars, vectors, padded, out, stride))  # type: ignore[call-arg]
-    if stride == count:
-        return out
-    result = np.empty((n_results, count))
-    for row in range(n_results):
-        for n in range(count):
-            result[row, n] = out[row, n]
-    return result
+    if padding := -count % width:
+        points = points.take(np.arange(count + padding), axis=1, mode="clip")
+    state, points = (np.ascontiguousarray(x, dtype=np.float64) for x in (state, points))
+    out = np.zeros((n_results, count + padding))
+    state_at, points_at, out_at = (x.ctypes.data for x in (state, points, out))
+    _RUN(function)(
+        integers, doubles, state_at, scalars, vectors, points_at, out_at, count + padding
+    )
+    return np.ascontiguousarray(out[:, :count])

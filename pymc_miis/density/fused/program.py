@@ -132,5 +132,4 @@ class Program:
 
     def __call__(self, state: NDArray, points: NDArray) -> NDArray:
         """Map the flat state and points (element, particle) to results (row, particle)."""
-        points = np.ascontiguousarray(points, dtype=np.float64)
         return machine.run(self.prepare(points.shape[1])[0], state, points)

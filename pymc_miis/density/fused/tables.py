@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_miis.density.fused.schedule import Buffer, Expression, Stage
+from pymc_miis.native import functions
 
 LOG_DENSITY = "log density"  # a sum in which minus infinity overrules NaN and plus infinity
 
@@ -55,7 +56,11 @@ class Table:
 
     @property
     def cost(self) -> int:
-        return self.n_rows * sum(step.function != "store" for step in self.steps)
+        """The work for one particle, in units of about 0.3 ns, which is six additions."""
+        work = [functions.cost(x.function) for x in self.steps if x.arguments and not x.pointer]
+        # Each particle looks up a place of its own.
+        work += [12 if x.function == "lookup" else 1 for x in self.steps if x.pointer]
+        return self.n_rows * sum(work) // 6 + 1
 
     @property
     def _accesses(self) -> list[tuple[Step, int]]:
