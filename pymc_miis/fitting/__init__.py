@@ -1,0 +1,1 @@
+"""Numerical tools that proposals share: designs of particles, and quadratic fits."""
