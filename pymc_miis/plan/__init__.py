@@ -1,0 +1,1 @@
+"""Which moves a step may run, as plain data."""
