@@ -1,0 +1,158 @@
+"""The features and control variates that a sweep records.
+
+Features are functions of the draw: the few global values, their squares, and, for each large
+block, its *scores*. A score is the derivative of the block's log density by one global value, at
+a frozen point, so it recovers the sufficient statistics of any model. The control of a feature is
+its value at the picked particle minus its weighted mean, which has mean zero given the past.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_miis import tuning
+from pymc_miis.graph.model import ModelGraph
+from pymc_miis.kernel import Cloud
+from pymc_miis.moves import metric
+from pymc_miis.moves.metric import Metric
+from pymc_miis.moves.trajectory import Trajectory
+from pymc_miis.native.calls import routine
+from pymc_miis.native.structs import Floats, Floats3, Ints, Places, Singles, Struct
+from pymc_miis.plan.data import BlockPlan, Plan
+from pymc_miis.plan.planner import global_elements
+from pymc_miis.structure.transforms import whole_elements
+
+_MOST_SCORES, _MOST_SLOPES = 48, 150  # what a regression on a default run can afford
+
+
+class Layout:
+    """The columns of the features and controls.
+
+    The controls start with one per feature. Those of the unrecorded moves follow, for the values
+    and then the scores, and last come two per value that a proposal may offer.
+
+    Attributes
+    ----------
+    values
+        The global values.
+    sloped, drifting
+        The unknowns whose gradient is recorded, as it is and times the trajectory's covariance.
+    """
+
+    def __init__(self, graph: ModelGraph, plan: Plan) -> None:
+        known, blocks = global_elements(graph), plan.blocks
+        self.values = np.intersect1d(known, np.concatenate([block.elements for block in blocks]))
+        self.score_inputs = _score_inputs(known, known[~whole_elements(graph)[known]], blocks)
+        self.score_counts = [
+            len(inputs) * (1 if block.kind == "enumeration" else 2)
+            for block, inputs in zip(blocks, self.score_inputs, strict=True)
+        ]
+        self.score_starts = np.cumsum([0, *self.score_counts])
+        self.n_values, self.n_scores = len(self.values), int(self.score_starts[-1])
+        self.n_features = 2 * self.n_values + self.n_scores
+        self.own_start = self.n_features + self.n_values + self.n_scores
+        walks = any(block.kind == "random walk" for block in blocks)
+        self.n_controls = self.own_start + 2 * self.n_values * walks
+        paths = [plan.extras[x.trajectory] for x in plan.territories if x.trajectory is not None]
+        moved = np.sort(np.concatenate([known[:0], *(path.elements[0] for path in paths)]))
+        few = moved.size <= _MOST_SLOPES
+        self.sloped = moved if few else np.intersect1d(moved, self.values)
+        self.drifting = moved[:0] if few else moved
+
+    def scores_of(self, block: int, unrecorded: bool = False) -> slice:
+        start = self.n_features + self.n_values if unrecorded else 2 * self.n_values
+        return slice(start + self.score_starts[block], start + self.score_starts[block + 1])
+
+
+def _score_inputs(known: NDArray, smooth: NDArray, blocks: Sequence[BlockPlan]) -> list[NDArray]:
+    found: list[NDArray] = []
+    for block in blocks:
+        inputs = np.setdiff1d(np.intersect1d(smooth, block.neighbours), block.elements)
+        affordable = block.sizes.max() <= tuning.LARGEST_FITTED_GROUP
+        wanted = block.backend != "black box" and not np.isin(block.elements, known).all()
+        found.append(inputs[: _MOST_SCORES - sum(map(len, found)) if affordable and wanted else 0])
+    return found
+
+
+class ValueControls(Struct):
+    """Adds the controls of the global values that a move has among its elements."""
+
+    _cloud: Cloud
+    _controls: Floats
+    _rows: Ints
+    _columns: Ints
+    _first: int
+    _second: int  # where the controls of the squares start, or zero
+    _offered: Floats3
+    _own_start: int
+
+    def __init__(
+        self,
+        layout: Layout,
+        cloud: Cloud,
+        controls: NDArray,
+        offered: NDArray | None,
+        recorded: bool,
+    ) -> None:
+        self._cloud, self._controls, self._own_start = cloud, controls, layout.own_start
+        self._rows = np.flatnonzero(np.isin(cloud.elements, layout.values))
+        self._columns = np.searchsorted(layout.values, cloud.elements.reshape(-1)[self._rows])
+        self._first, self._second = (0, layout.n_values) if recorded else (layout.n_features, 0)
+        if offered is not None:
+            self._offered = offered
+
+    def __bool__(self) -> bool:
+        return bool(self._rows.size)
+
+    @routine
+    def add(self) -> int:
+        points, weights, controls = self._cloud.points, self._cloud.weights, self._controls
+        for index in range(len(self._rows)):
+            (group, i), column = divmod(self._rows[index], points.shape[1]), self._columns[index]
+            picked, first, second = points[group, i, self._cloud.pick[group]], 0.0, 0.0
+            for n in range(points.shape[2]):
+                difference = weights[group, n] * (picked - points[group, i, n])
+                first += difference
+                second += difference * (picked + points[group, i, n])
+            controls[self._first + column] += first
+            if self._second:
+                controls[self._second + column] += second
+            for k in range(2 if len(self._offered) else 0):
+                controls[self._own_start + 2 * column + k] = self._offered[group, i, k]
+        return 0
+
+
+class SlopeControls(Struct):
+    """Records the gradient at the end of the sweep. It has mean zero where there is no edge."""
+
+    _path: Trajectory
+    _metric: Metric
+    _gradient: Floats
+    _work: Floats
+    _slopes: Floats
+    _rows: Places
+    _columns: Places
+    _drifts: Singles
+    _drift_columns: Places
+    _edges: Ints
+
+    def __init__(self, layout: Layout, path: Trajectory, stats: dict[str, NDArray]) -> None:
+        elements = path.cloud.elements[0]
+        self._path, self._metric, self._gradient = path, path.metric, path.slope.here[2:]
+        self._work, self._edges = np.zeros(len(elements)), stats["edges"]
+        self._rows = np.flatnonzero(np.isin(elements, layout.sloped))
+        self._columns = np.searchsorted(layout.sloped, elements[self._rows])
+        self._slopes, self._drifts = stats["slope"], stats["drift"]
+        self._drift_columns = np.searchsorted(layout.drifting, elements)
+
+    @routine
+    def write(self) -> int:
+        self._edges[0] += self._path.n_edges
+        for index in range(len(self._rows)):
+            self._slopes[self._columns[index]] = self._gradient[self._rows[index]]
+        if len(self._drifts):
+            metric.times_covariance(self._metric, self._gradient, self._work)
+            for i in range(len(self._work)):
+                self._drifts[self._drift_columns[i]] = self._work[i]
+        return 0

@@ -1,0 +1,184 @@
+"""Choose what each block stores, and lay out one draw's stats."""
+
+import logging
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from pymc_miis import record
+from pymc_miis.density.evaluator import Evaluator, Values
+from pymc_miis.graph.dependence import NOBODY, SEVERAL
+from pymc_miis.graph.model import ModelGraph
+from pymc_miis.plan.data import BlockPlan, Plan
+from pymc_miis.plan.options import Options
+from pymc_miis.sweep.controls import Layout
+
+_log = logging.getLogger("pymc_miis")
+_PARTICLE_BYTES, _CONTEXT_BYTES = 32_000, 4_000
+_FEW_STATES = 8  # so few that a label's probabilities are its moments
+
+Specification = dict[str, tuple[np.dtype, tuple[int, ...]]]
+
+
+def _counter(largest: int) -> np.dtype:
+    return np.min_scalar_type(-max(int(largest), 1) - 1)
+
+
+class BlockFormat:
+    def __init__(self, graph: ModelGraph, plan: BlockPlan, store: str) -> None:
+        self._graph, self._plan = graph, plan
+        elements, sizes, count = plan.elements, plan.sizes, plan.n_particles
+        group_of = np.full(graph.size, NOBODY)
+        group_of[elements] = np.repeat(np.arange(len(sizes)), sizes)
+        moved = [name for name, inputs in graph.output_inputs.items() if inputs & set(plan.names)]
+        owners = {
+            name: graph.dependence.owners(graph.dependence.of(graph.outputs[name]), group_of)
+            for name in moved
+            if name in graph.outputs
+        }
+        # An element that mixes groups has no weighted particles of its own.
+        owners = {name: owner for name, owner in owners.items() if SEVERAL not in owner}
+        names = [name for name in owners if name in graph.unknowns]
+        size = 8 * count * (sum(owners[name].size for name in names) + len(sizes))
+        few_states = plan.kind == "enumeration" and count <= _FEW_STATES
+        fits = store == "auto" and size <= _PARTICLE_BYTES
+        self.keeps_particles = store == "particles" or few_states or fits
+        if store == "auto" and not self.keeps_particles:
+            _log.warning(
+                "Storing weighted moments, not particles, for %s: particles would take %d kB a "
+                'draw. Pass store="particles" to keep them.',
+                ", ".join(plan.names),
+                size // 1000,
+            )
+        room = _PARTICLE_BYTES // 16 + len(elements)
+        if self.keeps_particles:
+            room = (_PARTICLE_BYTES - size * (store == "auto")) // (8 * count)
+        names += _within([name for name in owners if name not in names], graph, room)
+        others = [name for name in graph.outputs if name not in moved]
+        context = [name for name in others if name in graph.unknowns and store == "particles"]
+        context += _within([x for x in others if x not in context], graph, _CONTEXT_BYTES // 8)
+        context = context if self.keeps_particles else []
+        self.group = np.concatenate([[], *(np.maximum(owners[x], 0) for x in names)]).astype(int)
+        self._outputs: dict[tuple[bytes, int], Evaluator] = {}
+        self.context = Values(graph, [graph.outputs[name] for name in context])
+        self.header = record.BlockHeader(
+            plan.names,
+            plan.kind,
+            count,
+            len(sizes),
+            int(plan.colours.max()) + 1,
+            "particles" if self.keeps_particles else "moments",
+            _shapes(graph, names),
+            _shapes(graph, context),
+            [name for name in moved if name not in names],
+            record.packed(self.group),
+            record.packed(plan.colours),
+        )
+        self.specification = self._specify(names, context)
+
+    def outputs(self, elements: NDArray, rows: NDArray) -> Evaluator:
+        """Return the function from particles of `elements` to some of the rows that are stored."""
+        if (key := (elements.tobytes(), rows.size)) not in self._outputs:
+            requests, start = [], 0
+            for node in (self._graph.outputs[name] for name in self.header.outputs):
+                mine = np.flatnonzero((rows >= start) & (rows < start + node.size))
+                requests += [(node, rows[mine] - start, mine)] * bool(mine.size)
+                start += node.size
+            self._outputs[key] = Evaluator(self._graph, elements, requests, rows.size)
+        return self._outputs[key]
+
+    def _specify(self, names: list[str], context: list[str]) -> Specification:
+        groups, count, rows = self.header.n_groups, self.header.n_particles, len(self.group)
+        wanted: dict[str, tuple[DTypeLike, tuple[int, ...]]] = {
+            "moved": (bool, (groups,)),
+            "ess": (np.float32, (groups,)),
+        }
+        if self._plan.has_traps:
+            wanted["trap"] = (np.float64, (2,))
+        if names and self.keeps_particles:
+            value: DTypeLike = np.float64
+            if self._plan.kind == "enumeration" and set(names) <= set(self._plan.names):
+                ends = [end for x in self._plan.passes for end in x.settings.values()]
+                value = _counter(max(np.abs(end).max() for end in ends))
+            wanted |= {"value": (value, (rows, count)), "weight": (np.float64, (groups, count))}
+            wanted |= dict.fromkeys(("pick", "slot"), (_counter(count), (groups,)))
+            if context:
+                wanted["context"] = (np.float64, (int(self.context.edges[-1]),))
+        elif names:
+            wanted |= {"mean": (np.float64, (rows,)), "sd": (np.float32, (rows,))}
+        return {name: (np.dtype(dtype), shape) for name, (dtype, shape) in wanted.items()}
+
+
+def _within(names: list[str], graph: ModelGraph, room: int) -> list[str]:
+    """Return the smallest outputs, free variables first, that have at most `room` elements."""
+    chosen = []
+    for name in sorted(names, key=lambda x: (x not in graph.unknowns, graph.outputs[x].size)):
+        if 0 < graph.outputs[name].size <= room:
+            chosen.append(name)
+            room -= graph.outputs[name].size
+    return chosen
+
+
+def _shapes(graph: ModelGraph, names: Sequence[str]) -> record.Shapes:
+    return {name: list(map(int, graph.outputs[name].shape)) for name in names}
+
+
+class Recorder:
+    """The stats of one step in the format of `pymc_miis.record`, as the fields of one `dtype`."""
+
+    def __init__(self, graph: ModelGraph, options: Options, plan: Plan, layout: Layout) -> None:
+        self.blocks = [BlockFormat(graph, block, options.store) for block in plan.blocks]
+        checked = list(dict.fromkeys(x for block in self.blocks for x in block.header.outputs))
+        # Other steps' variables are checked too, as functions may read them from the context.
+        beside = [x for block in self.blocks for x in block.header.context if x not in checked]
+        checked += list(dict.fromkeys(beside))
+
+        def sizes(elements: NDArray) -> dict[str, int]:
+            names = graph.names_of(elements)
+            return {name: int(x.size) for name, x in graph.unknowns.items() if name in names}
+
+        slope_of = dict(zip(layout.sloped.tolist(), range(layout.sloped.size), strict=True))
+        self.header = record.Header(
+            options.step,
+            [block.header for block in self.blocks],
+            _shapes(graph, checked),
+            [name for name in checked if graph.output_inputs[name] - set(options.names)],
+            {graph.point_keys[name]: size for name, size in sizes(layout.values).items()},
+            layout.score_counts,
+            sizes(layout.sloped),
+            sizes(layout.drifting),
+            [slope_of.get(element, -1) for element in layout.values.tolist()],
+        )
+        self.text, self.prefix = self.header.encoded()
+        self.final = Values(graph, [graph.outputs[name] for name in checked])
+        self.checksum_weights = np.concatenate(
+            [[], *(record.checksum_weights(graph.outputs[name].size) for name in checked)]
+        )
+        n_blocks, has_path = len(plan.blocks), int(layout.sloped.size + layout.drifting.size > 0)
+        fields: list[tuple[str, DTypeLike, tuple[int, ...]]] = [
+            ("header", np.uint8, self.text.shape),
+            ("move_rate", float, (n_blocks,)),
+            ("weight_ess", float, (n_blocks,)),
+            ("invalid", np.int64, (n_blocks,)),
+            ("joint", bool, (n_blocks * has_path,)),
+            ("checksum", float, (len(checked),)),
+            ("feature", float, (layout.n_features,)),
+            ("control", float, (layout.n_controls,)),
+            ("slope", float, layout.sloped.shape),
+            ("drift", np.float32, layout.drifting.shape),
+            ("edges", np.int64, (has_path,)),
+        ]
+        for number, block in enumerate(self.blocks):
+            entries = block.specification.items()
+            fields += [(record.block_stat(number, name), *entry) for name, entry in entries]
+        self.dtype = np.dtype(fields, align=True)
+        self.specification: Specification = {
+            self.prefix + name: (np.dtype(dtype), shape)
+            for name, dtype, shape in fields
+            if 0 not in shape
+        }
+
+    @property
+    def bytes_per_draw(self) -> int:
+        return self.dtype.itemsize
