@@ -1,0 +1,147 @@
+"""Runs a chain by the schedule of `pymc_miis.tuning`, and freezes it at its first kept draw."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_miis import tuning
+from pymc_miis.density.conditional import check_density, is_finite
+from pymc_miis.graph.model import WIDEST_ANGLE
+from pymc_miis.moves.move import Move
+from pymc_miis.native import state as states
+from pymc_miis.native.calls import Call, series
+from pymc_miis.native.structs import Stateful
+from pymc_miis.structure.transforms import whole_elements
+from pymc_miis.sweep.chain import Chain, Sampler
+from pymc_miis.sweep.choice import Chooser
+from pymc_miis.sweep.locks import LockWatch
+from pymc_miis.sweep.traps import TrapSearch
+
+
+class Run(Stateful):
+    """A chain starts untuned, and its tuning stops for good at its first kept draw."""
+
+    unsaved = ("_sweep", "_recording")
+
+    def __init__(self, sampler: Sampler, rng: np.random.Generator, n_threads: int) -> None:
+        self.chain = Chain(sampler, rng, n_threads)
+        self._plan, self._graph = sampler.plan, sampler.graph
+        moves = [*(x for block in self._plan.blocks for x in block.passes), *self._plan.extras]
+        shapes = [(x.proposal, x.elements.shape, x.n_particles) for x in moves]
+        self._identity = (
+            f"{sampler.recorder.prefix} {sampler.options.scheme} {self._graph.size} {shapes}"
+        )
+        self.n_sweeps, self.is_frozen, self._adapts = 0, False, sampler.options.adapt
+        self._chooser, self._locks = Chooser(self.chain), LockWatch(self.chain)
+        self._sweep: Call | None = None
+        self._recording = False
+
+    def save(self) -> states.Record:
+        return states.save(self) | {"extras": sorted(self.chain.extras), "step": self._identity}
+
+    def restore(self, record: states.Record) -> None:
+        """Take over a saved state. The run must be a new one."""
+        if record["step"] != self._identity:
+            raise ValueError(
+                "This sampling_state is that of another step or model. Restore it to a step built "
+                "with the same model and arguments."
+            )
+        for number in record["extras"]:
+            self.chain.build_extra(number)
+        states.restore(self, record)
+
+    def sweep(self, warm_up: bool, are_stats_kept: bool) -> dict[str, NDArray]:
+        """Update the chain's state in place, and return the stats."""
+        chain = self.chain
+        if (angles := self._graph.angles).size:
+            outside = angles[np.abs(chain.state[angles]) > WIDEST_ANGLE]
+            chain.state[outside] = (chain.state[outside] + np.pi) % (2 * np.pi) - np.pi
+        learning = warm_up and self._adapts and not self.is_frozen
+        if self._sweep is None or self._recording == warm_up:
+            with np.errstate(all="ignore"):
+                if self.n_sweeps == 0:
+                    self._begin(learning)
+                if not warm_up and not self.is_frozen:
+                    self._freeze()
+                self._sweep, self._recording = chain.link(learning, not warm_up), not warm_up
+        self._sweep()
+        self.n_sweeps += 1
+        stats = chain.writer.snapshot(are_stats_kept)
+        if self._locks.is_watching:
+            self._locks.watch()
+        if self.n_sweeps in tuning.CHECKS:
+            self._verify(chain.running())
+        if learning and tuning.ends_window(self.n_sweeps):
+            self._end_window()
+        return stats
+
+    def _begin(self, learning: bool) -> None:
+        chain, graph, state = self.chain, self._graph, self.chain.state
+        remedy = "Check the data, or pass initvals at which the density is finite."
+        check_density(graph, state, "at the chain's start", remedy)
+        if learning:
+            elements = graph.elements(chain.sampler.options.names)
+            elements, moved = elements[~whole_elements(graph)[elements]], state.copy()
+            moved[elements] += tuning.JITTER * chain.random.generator.uniform(-1, 1, elements.size)
+            if is_finite(graph, moved):
+                state[:] = moved
+        for number in self._plan.required:
+            chain.build_extra(number)
+            chain.extra_is_on[number] = True
+        for move in chain.running():
+            # Without warm-up, even the first update must not depend on the value it moves.
+            move.start(state if learning else graph.start, learning)
+            move.is_arriving = learning
+        for attempt in range(tuning.MOST_ARRIVALS if learning else 0):
+            if not self._arrive() and attempt:
+                break
+
+    def _arrive(self) -> bool:
+        """Bring each move to its bulk, given the others, and say whether any was far from it."""
+        far = False
+        # The many go first, and are drawn: effects that are all equal pull their scale to zero.
+        for move in sorted(self.chain.running(), key=lambda x: -len(x.cloud.elements)):
+            far |= move.arrive()
+            series(move.calls(learning=False) * tuning.ARRIVAL_UPDATES)()
+        return far
+
+    @np.errstate(all="ignore")
+    def _verify(self, moves: list[Move]) -> None:
+        for move in moves:
+            move.checked_at = self.n_sweeps
+            if not move.carry.verify():
+                self._sweep = None
+
+    @np.errstate(all="ignore")
+    def _end_window(self) -> None:
+        chain, now = self.chain, self.n_sweeps
+        far = False
+        for move in chain.running():
+            move.refit()
+            move.is_arriving = now < tuning.LAST_ARRIVAL
+            far |= now <= tuning.LAST_ARRIVAL and move.proposer.may_be_lost() and move.arrive()
+        if self._chooser.review(now):
+            self._sweep = None
+        chain.history.fade(0.0 if far or now == tuning.SETTLED else tuning.FADING)
+
+    def _freeze(self) -> None:
+        chain, self.is_frozen = self.chain, True
+        if self._adapts and self.n_sweeps:
+            self._chooser.review(self.n_sweeps, is_last=True)
+            for move in chain.running() if tuning.is_worth_refitting(self.n_sweeps) else ():
+                move.finish()
+            self._verify([move for move in chain.running() if move.checked_at < tuning.CHECKS[-1]])
+        for move in chain.running():
+            move.is_arriving = False
+        for number in np.flatnonzero(chain.extra_is_on).tolist():
+            chain.slope_is_valid[number] = chain.extras[number].proposer.has_valid_slope()
+        centre, spread = chain.history.centre_and_spread(whole_elements(self._graph))
+        for number in np.flatnonzero(chain.block_is_on).tolist():
+            inputs = chain.sampler.layout.score_inputs[number]
+            for move, scores in zip(chain.passes[number], chain.score_maps[number], strict=True):
+                if inputs.size:
+                    fixed = move.proposer.fixed_states()
+                    scores.fit(move.view.target, inputs, centre, spread, fixed)
+        if self.n_sweeps >= tuning.SETTLED and self._adapts:
+            search = TrapSearch(chain, spread)
+            for number, block in enumerate(self._plan.blocks):
+                chain.traps[number] = search.worst(number) if block.has_traps else np.nan
