@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_miis.estimators.doubts import trapped_group
 from pymc_miis.estimators.errors import chain_statistics
 from pymc_miis.estimators.labelled import element_labels
-from pymc_miis.record import BlockRecord, Record
+from pymc_miis.record import BlockRecord, Record, Result
 
 _N_WORST, _LOW_MOVE_RATE, _HEAVY_TAIL, _FUNNEL_CORRELATION = 3, 0.1, 0.9, 0.7
 # Plain ESS per draw. A funnel is named sooner, since a chain's rare stays in its neck are missed.
@@ -56,23 +57,23 @@ def _funnel_partner(record: Record, scale: np.ndarray) -> str | None:
 def _mixing_advice(record: Record, block: BlockRecord) -> str | None:
     for name in (x for x in block.header.variables if x in record.posterior):
         series = _series(record, name)
-        error, _, variance, _ = chain_statistics(series)
-        ess = np.nan_to_num(variance / error, nan=np.inf)
+        found = chain_statistics(series)
+        ess = np.nan_to_num(found.variance / found.variance_of_mean, nan=np.inf)
         if ess.min() < _FUNNEL_SHARE * series[0].size:
             label = element_labels(name, record.draws(name))[ess.argmin()]
-            found = f"{label} mixes slowly (plain ESS {ess.min():.0f})."
+            slow = f"{label} mixes slowly (plain ESS {ess.min():.0f})."
             if partner := _funnel_partner(record, series[ess.argmin()]):
                 return (
-                    f"{found} It forms a funnel with {partner}. Give both to one MIISGibbs() with "
+                    f"{slow} It forms a funnel with {partner}. Give both to one MIISGibbs() with "
                     f"its default proposals, or switch {partner} between centred and non-centred."
                 )
             if ess.min() < _SLOW_SHARE * series[0].size:
-                return f"{found} Put the variables it is correlated with in its block, or use NUTS."
+                return f"{slow} Put the variables it is correlated with in its block, or use NUTS."
     return None
 
 
 def _advice(record: Record, block: BlockRecord, row: dict[str, Any]) -> list[str]:
-    kind, advice = block.header.proposal, []
+    kind, advice = row["proposal"], []
     if row["invalid"]:
         advice.append(
             f"{row['invalid']} particles had a NaN density and got no weight. Look for the log or "
@@ -81,7 +82,12 @@ def _advice(record: Record, block: BlockRecord, row: dict[str, Any]) -> list[str
     remedy = "Try a longer tune, more particles, or smaller blocks."
     if kind not in ("fitted", "counts", *_LOCAL):
         remedy = "Try a wider or heavier-tailed proposal, Defensive, or the default proposal."
-    if kind == "enumeration" and row["move_rate"] == 0:
+    if (trapped := trapped_group(block)) is not None:
+        advice.append(
+            f"{group_label(record, block, trapped)} is held in place by other unknowns, although "
+            "other values are likely. Sum it out, or narrow the priors of what it switches on."
+        )
+    elif kind == "enumeration" and row["move_rate"] == 0 and block.traps is None:
         advice.append("No label ever changed. Compare chains that start from different labels.")
     elif kind != "enumeration" and row["lowest_move_rate"] < _LOW_MOVE_RATE:
         advice.append(f"It rarely moves in {row['worst_groups'][0]}. {remedy}")
@@ -95,7 +101,7 @@ def _advice(record: Record, block: BlockRecord, row: dict[str, Any]) -> list[str
         return advice + [x for x in [_mixing_advice(record, block)] if x]
 
 
-def diagnose(idata: Any) -> pd.DataFrame:
+def diagnose(idata: Result) -> pd.DataFrame:
     """Tabulate the health of each block, and warn with a remedy where it is poor.
 
     Parameters
@@ -125,7 +131,7 @@ def diagnose(idata: Any) -> pd.DataFrame:
         row = {
             "step": block.step.header.step,
             "variables": ", ".join(header.variables),
-            "proposal": header.proposal,
+            "proposal": "trajectory" if block.is_joint.any() else header.proposal,
             "groups": header.n_groups,
             "n_particles": header.n_particles,
             "move_rate": rates.mean(),

@@ -1,166 +1,121 @@
 """The conditional importance sampler: one update of many independent groups.
 
 This is steps 1.1 to 1.5 of the paper's Algorithm 6, which is Algorithm 2 for one block. With
-y = `current`, m = the conditional density and, from the proposal, eta and q_i::
+y = the current value, m = the conditional density and, from the proposal, eta and q_i::
 
-    xi  ~ eta(. | y)                                  auxiliary
+    xi  ~ eta(. | y)                                  the proposal
     x_k ~ T(y, .)                                     retained, at a slot k
-    x_i ~ q(. | x_k, xi) for every other i            cloud.points
-    w_i = m(x_i) eta(xi | x_i) / q_i(x_i | xi)        log density + cloud.log_correction
+    x_i ~ q(. | x_k, xi) for every other i            points
+    w_i = m(x_i) eta(xi | x_i) / q_i(x_i | xi)        log_density + log_correction
     K   ~ w / sum(w)                                  pick
-    y'  ~ T(x_K, .)                                   value
+    y'  ~ T(x_K, .)                                   the new state
 
 Arrays have the axes (group, coordinate, particle), or some of them in that order.
 """
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
-
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
 from pymc_miis.native.arrays import exp_in_place
-
-if TYPE_CHECKING:
-    from pymc_miis.proposals.base import Conditional, Kernel, Proposal
-
-
-@dataclass(slots=True)
-class Cloud:
-    """Particles, with log eta(xi | x_i) - log q_i(x_i | xi) up to a constant per group."""
-
-    points: NDArray
-    log_correction: NDArray
-    slot: NDArray
+from pymc_miis.native.calls import Call, inner, routine, run
+from pymc_miis.native.random import Random, uniform
+from pymc_miis.native.structs import Flags, Floats, Floats2, Floats3, Ints, Places2, Struct
 
 
-@dataclass(slots=True)
-class Outcome:
-    """The weighted particles of an update. A particle without weight is a copy of the retained."""
+class Cloud(Struct):
+    """The particles of one move.
 
-    points: NDArray
-    weights: NDArray
-    slot: NDArray
-    pick: NDArray
-    value: NDArray
-    moved: NDArray
-    weight_ess: NDArray
-    leaving: NDArray  # the probability that the pick was not the retained particle
+    A proposal fills `points`, `slot` and `log_correction`, which is log eta(xi | x_i) - log
+    q_i(x_i | xi) up to a constant per group. A carry fills `log_density`. Then `update` does the
+    rest, and leaves each particle without weight as a copy of the retained one.
+    """
+
+    state: Floats
+    elements: Places2
+    edge: Floats2  # beyond this size, a transform rounds to the edge of the support
+    random: Random
+    points: Floats3
+    slot: Ints
+    log_correction: Floats2
+    log_density: Floats2
+    weights: Floats2
+    pick: Ints
+    moved: Flags
+    weight_ess: Floats
+    leaving: Floats  # the weight of all but the retained particle
     n_invalid: int
+    picks_far: int  # whether to pick the particle half the total weight away from the retained
+    on_trouble: Call  # raises, unless the infinities among the particles are harmless
+
+    def __init__(
+        self, state: NDArray, elements: NDArray, edge: NDArray, random: Random, count: int
+    ) -> None:
+        self.state, self.elements, self.edge, self.random = state, elements, edge, random
+        self.points, n_groups = np.zeros((*elements.shape, count)), len(elements)
+        self.log_correction, self.log_density, self.weights = np.zeros((3, n_groups, count))
+        self.slot, self.pick, self.moved, self.weight_ess, self.leaving = np.zeros((5, n_groups))
+
+    @routine
+    def update(self) -> int:
+        """Weigh, pick, and write the picks to the state."""
+        if _relative_log_weights(self) and run(self.on_trouble):
+            return 1
+        exp_in_place(self.weights)
+        _pick(self)
+        return 0
 
 
-class InfiniteDensityError(ValueError):
-    """The density is plus infinity at `point`, or is not finite at a retained particle."""
-
-    def __init__(self, point: NDArray) -> None:
-        super().__init__(point)
-        self.point = point
-
-
-_FINE, _BAD_DENSITY, _BAD_CORRECTION = range(3)
-
-
-def update(
-    current: NDArray, proposal: "Proposal", kernel: "Kernel | None", conditional: "Conditional"
-) -> Outcome:
-    """Move every group once."""
-    auxiliary = proposal.draw_auxiliary(current, conditional)
-
-    def given_auxiliary(points: NDArray) -> NDArray:
-        return conditional.log_density(points) + proposal.log_auxiliary(
-            auxiliary, points, conditional
-        )
-
-    retained = current if kernel is None else kernel.move(current, given_auxiliary, conditional)
-    cloud = proposal.propose(retained, auxiliary, conditional)
-    log_density = conditional.log_density(cloud.points)
-    uniforms = conditional.rng.random(len(current))
-    weights, pick, value, moved, ess, leaving, n_invalid, fault, group, particle = weigh(
-        cloud.points, log_density, cloud.log_correction, cloud.slot, uniforms, conditional.edge
-    )
-    if fault == _BAD_DENSITY:
-        point = retained.copy()
-        point[group] = cloud.points[group, :, particle]
-        raise InfiniteDensityError(point)
-    if fault == _BAD_CORRECTION:
-        raise ValueError(
-            f"The proposal for {conditional} has no finite density at a value that the chain "
-            "holds or that it proposed. Use a proposal that covers the variable's whole support."
-        )
-    if kernel is not None:
-        value = kernel.move(value, given_auxiliary, conditional)
-    return Outcome(cloud.points, weights, cloud.slot, pick, value, moved, ess, leaving, n_invalid)
-
-
-@numba.njit(cache=True, nogil=True, error_model="numpy")
-def weigh(
-    points: NDArray,
-    log_density: NDArray,
-    log_correction: NDArray,
-    slot: NDArray,
-    uniforms: NDArray,
-    edge: NDArray,
-) -> tuple[NDArray, NDArray, NDArray, NDArray, NDArray, NDArray, int, int, int, int]:
-    """Normalise each group's weights and pick by them. Overwrites the particles without weight."""
-    n_groups, n_coordinates, n_particles = points.shape
-    weights, pick = np.empty((n_groups, n_particles)), np.empty(n_groups, np.int64)
-    value, ess = np.empty((n_groups, n_coordinates)), np.empty(n_groups)
-    moved, leaving, n_invalid = np.zeros(n_groups, np.bool_), np.empty(n_groups), 0
-    for group in range(n_groups):
-        kept, highest = slot[group], -np.inf
-        for n in range(n_particles):
-            density, correction = log_density[group, n], log_correction[group, n]
+@inner
+def _relative_log_weights(cloud: Cloud) -> bool:
+    """Return whether any particle calls for a closer look."""
+    weights, densities, corrections = cloud.weights, cloud.log_density, cloud.log_correction
+    cloud.n_invalid, troubled = 0, False
+    for group in range(len(weights)):
+        highest = -np.inf
+        for n in range(weights.shape[1]):
+            density, correction = densities[group, n], corrections[group, n]
             log_weight = density + correction
             if not abs(log_weight) < np.inf:
-                # So far out, a transform rounds to the edge of the support, where densities fail.
-                inside = correction != -np.inf
-                for i in range(n_coordinates):
-                    inside &= abs(points[group, i, n]) < edge[group, i]
-                fault = _FINE
-                if (inside and density == np.inf) or (n == kept and not abs(density) < np.inf):
-                    fault = _BAD_DENSITY
-                elif n == kept or (inside and density > -np.inf):
-                    fault = _BAD_CORRECTION
-                if fault != _FINE:
-                    return weights, pick, value, moved, ess, leaving, n_invalid, fault, group, n
-                n_invalid += inside and density != density
-                log_weight = -np.inf
+                log_weight, counts = -np.inf, correction != -np.inf
+                troubled |= n == cloud.slot[group] or (counts and density > -np.inf)
+                for i in range(cloud.points.shape[1]):
+                    counts &= abs(cloud.points[group, i, n]) < cloud.edge[group, i]
+                cloud.n_invalid += counts and density != density
             weights[group, n] = log_weight
             highest = max(highest, log_weight)
-        for n in range(n_particles):
+        for n in range(weights.shape[1]):
             weights[group, n] -= highest
-    exp_in_place(weights)
+    return troubled
+
+
+@inner
+def _pick(cloud: Cloud) -> None:
+    points, weights, state, elements = cloud.points, cloud.weights, cloud.state, cloud.elements
+    n_groups, size, count = points.shape
     for group in range(n_groups):
-        kept, total = slot[group], 0.0
-        for n in range(n_particles):
+        kept, total, before = np.uint64(cloud.slot[group]), 0.0, 0.0
+        for n in range(count):
             total += weights[group, n]
+        place = uniform(cloud.random)
+        if cloud.picks_far:
+            # A half turn of the circle of weights keeps a uniform place on it uniform.
+            for n in range(cloud.slot[group]):
+                before += weights[group, n]
+            place = (before + place * weights[group, kept]) / total + 0.5
+            place -= np.floor(place)
         chosen, passed, squares, scale = kept, 0.0, 0.0, 1 / total
-        for n in range(n_particles):
+        for n in range(count):
             weight = weights[group, n] * scale
             weights[group, n] = weight
             squares += weight * weight
             if weight == 0:
-                for i in range(n_coordinates):
+                for i in range(size):
                     points[group, i, n] = points[group, i, kept]
-            chosen = n if (weight > 0) & (passed <= uniforms[group]) else chosen
+            chosen = np.uint64(n) if (weight > 0) & (passed <= place) else chosen
             passed += weight
-        pick[group], ess[group], leaving[group] = chosen, 1 / squares, 1 - weights[group, kept]
-        for i in range(n_coordinates):
-            value[group, i] = points[group, i, chosen]
-            moved[group] |= value[group, i] != points[group, i, kept]
-    return weights, pick, value, moved, ess, leaving, n_invalid, _FINE, 0, 0
-
-
-@numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=True)
-def weighted_moments(values: NDArray, weights: NDArray, group: NDArray) -> tuple[NDArray, NDArray]:
-    """Return the mean and variance of each row of `values` under the weights of its group."""
-    means, variances = np.empty(len(values)), np.empty(len(values))
-    for row in range(len(values)):
-        mine, mean, variance = group[row], 0.0, 0.0
-        for n in range(values.shape[1]):
-            mean += weights[mine, n] * values[row, n]
-        for n in range(values.shape[1]):
-            variance += weights[mine, n] * (values[row, n] - mean) ** 2
-        means[row], variances[row] = mean, variance
-    return means, variances
+        moved = False
+        for i in range(size):
+            state[elements[group, i]] = points[group, i, chosen]
+            moved |= points[group, i, chosen] != points[group, i, kept]
+        cloud.pick[group], cloud.moved[group] = chosen, moved
+        cloud.weight_ess[group], cloud.leaving[group] = 1 / squares, 1 - weights[group, kept]

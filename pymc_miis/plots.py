@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +10,7 @@ from scipy.ndimage import gaussian_filter1d
 from pymc_miis.diagnostics import group_label
 from pymc_miis.estimators.labelled import Names, element_labels, estimate, selected, summary
 from pymc_miis.estimators.weighted import particles
-from pymc_miis.record import Record
+from pymc_miis.record import Record, Result
 
 _METHODS = {"mc": "plain", "rb": "Rao-Blackwell", "cv": "control variates"}
 _MOST_PANELS, _MOST_BARS, _PLAIN_TEXT = 12, 40, {"parse_math": False, "usetex": False}
@@ -42,7 +41,7 @@ def _elements(record: Record, names: Sequence[str], most: int) -> list[tuple[str
     return found[:most]
 
 
-def plot_running(idata: Any, var_names: Names = None) -> NDArray:
+def plot_running(idata: Result, var_names: Names = None) -> NDArray:
     """Plot the three estimates of each mean against the number of draws, with 95% bands.
 
     Parameters
@@ -79,7 +78,7 @@ def plot_running(idata: Any, var_names: Names = None) -> NDArray:
     return axes
 
 
-def plot_gain(idata: Any, var_names: Names = None) -> NDArray:
+def plot_gain(idata: Result, var_names: Names = None) -> NDArray:
     """Plot how many times smaller each estimate's variance is than the plain mean's.
 
     Parameters
@@ -110,7 +109,7 @@ def plot_gain(idata: Any, var_names: Names = None) -> NDArray:
     return axes
 
 
-def plot_weights(idata: Any) -> NDArray:
+def plot_weights(idata: Result) -> NDArray:
     """Plot, for each block, every group's mean weight ESS and its move rate.
 
     Parameters
@@ -147,7 +146,7 @@ def plot_weights(idata: Any) -> NDArray:
     return axes
 
 
-def plot_density(idata: Any, name: str) -> NDArray:
+def plot_density(idata: Result, name: str) -> NDArray:
     """Plot a variable's density from all its weighted particles, over that of its draws.
 
     Parameters

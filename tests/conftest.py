@@ -5,8 +5,21 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import pytest
+from pytensor.compile.mode import Mode
+
+import pymc_miis as miis
 
 
 @pytest.fixture(autouse=True)
 def _quiet_pymc():
     logging.getLogger("pymc").setLevel(logging.ERROR)
+
+
+@pytest.fixture(params=["auto", "pytensor"])
+def backend(request, monkeypatch):
+    """Make each back end in turn the default of the steps, without waiting for compilers."""
+    options = {"backend": request.param}
+    if request.param == "pytensor":
+        options["compile_kwargs"] = {"mode": Mode(linker="py", optimizer=None)}
+    for step in (miis.MIISGibbs, miis.MIIS, miis.MIISRandomWalk):
+        monkeypatch.setattr(step.__init__, "__kwdefaults__", step.__init__.__kwdefaults__ | options)

@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from scipy import stats
 
 import pymc_miis as miis
+from pymc_miis.native.calls import from_python
 
 # Set MIIS_TEST_SEED to check that no test depends on its seed.
 SEED = int(os.environ.get("MIIS_TEST_SEED", "1"))
@@ -64,7 +65,22 @@ def draws_of(idata, name):
 
 def group_sizes(step):
     """Map each block's variables to the sorted sizes of its groups."""
-    return {tuple(x.names): sorted(x.sizes.tolist()) for x in step._sampler.blocks}
+    return {tuple(x.names): sorted(x.sizes.tolist()) for x in step._sampler.plan.blocks}
+
+
+def chain_of(step):
+    """Return the chain that the step ran last."""
+    return step._run.chain
+
+
+def sabotage(monkeypatch, kind, spoil, before=False):
+    """Break a compiled proposal or carry, by running `spoil(it)` after its own calls."""
+
+    def calls(self, original=kind.calls):
+        extra = [from_python(lambda: spoil(self))]
+        return extra + original(self) if before else original(self) + extra
+
+    monkeypatch.setattr(kind, "calls", calls)
 
 
 def assert_invariant(step, name, law, transform=lambda x: x, sweeps=8, least_moved=0.2):

@@ -30,6 +30,7 @@ CASES = {
     "even number": lambda m: miis.MIIS(n_particles=5, scheme="antithetic"),
     "at least 4": lambda m: miis.MIIS(n_particles=2, scheme="antithetic"),
     "Unknown scheme": lambda m: miis.MIIS(scheme="sobol"),
+    "Unknown backend": lambda m: miis.MIIS(backend="jax"),
     "Unknown store": lambda m: miis.MIIS(store="all"),
     "True or False": lambda m: miis.MIIS(adapt="no"),
     "Did you mean 'n_particles'": lambda m: miis.MIISGibbs(particles=8),

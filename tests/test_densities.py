@@ -210,7 +210,7 @@ def test_correlated_effects_keep_their_groups():
 
 
 def test_a_sum_over_many_elements_couples_them_all():
-    with pm.Model(), pytest.warns(UserWarning, match="NUTS suits"):
+    with pm.Model():
         x = pm.Normal("x", shape=500)
         pm.Normal("y", x - x.mean(), observed=np.zeros(500))
         assert group_sizes(miis.MIISGibbs()) == {("x",): [500]}

@@ -17,7 +17,7 @@ def enumerated(log_mass, *ranges):
     return states, special.softmax(log_mass(states))
 
 
-def test_labels_feed_the_control_variates_of_continuous_parameters():
+def test_labels_feed_the_control_variates_of_continuous_parameters(backend):
     target = targets.labels()
     idata = sample(miis.MIISGibbs(model=target.model), model=target.model)
     assert_means(idata, target.means, methods=["rb", "cv"])
@@ -69,7 +69,7 @@ def test_a_thousand_counts_with_rates_from_one_to_ten_thousand():
     assert_means(idata, {"k": rates}, methods=["cv"], slack=1e-3 * np.sqrt(rates))
 
 
-def test_a_count_with_a_moving_lower_edge():
+def test_a_count_with_a_moving_lower_edge(backend):
     with pm.Model():
         size, chance = pm.Poisson("size", 30), pm.Beta("chance", 20, 20)
         pm.Binomial("seen", size, chance, observed=[18, 22])
@@ -113,7 +113,7 @@ def test_no_value_outside_the_support_reaches_an_index_or_a_function(top):
     assert_means(idata, {"index": special.softmax(2 * table[2:]) @ np.arange(2, top + 1)})
 
 
-def test_hidden_markov_labels_are_coloured():
+def test_hidden_markov_labels_are_coloured(backend):
     rng = np.random.default_rng(0)
     values, stay = rng.normal(size=14), np.log([[0.8, 0.2], [0.3, 0.7]])
     with pm.Model():
@@ -125,7 +125,7 @@ def test_hidden_markov_labels_are_coloured():
     states, mass = enumerated(
         lambda z: stay[z[:, :-1], z[:, 1:]].sum(1) - ((values - z) ** 2).sum(1) / 2, *[[0, 1]] * 14
     )
-    assert len(step._sampler.blocks[0].passes) == 2
+    assert len(step._sampler.plan.blocks[0].passes) == 2
     agree = {"agree": lambda p: p["z"].values[..., 1:] == p["z"].values[..., :-1]}
     assert_means(idata, {"z": mass @ states, "agree": mass @ (np.diff(states) == 0)}, agree)
 
@@ -157,7 +157,7 @@ def test_random_walk_latents_are_coloured():
         idata = sample(step, 600)
     differences = np.diff(np.eye(40), axis=0)
     precision = 4 * (differences.T @ differences + np.eye(40)) + np.diag(np.arange(40) == 0)
-    assert len(step._sampler.blocks[0].passes) == 2
+    assert len(step._sampler.plan.blocks[0].passes) == 2
     assert_means(idata, {"walk": np.linalg.solve(precision, 4 * values)})
 
 
@@ -195,3 +195,13 @@ def test_truncated_and_other_bounded_counts_are_enumerated():
     found = miis.estimate(idata, method="rb").sel(stat="mean")
     np.testing.assert_allclose(found["cut"], mass @ np.arange(2, 7) / mass.sum())
     np.testing.assert_allclose(found["spread"], 7 / 3)
+
+
+def test_a_running_sum_of_truths_is_what_pymc_makes_of_it():
+    with pm.Model() as model:
+        k = pm.DiscreteUniform("k", 0, 4)
+        pm.Potential("bonus", pt.cumsum(pt.stack([k > 1, k > 2]))[-1].astype("float64"))
+        step, log_density = miis.MIISGibbs(), model.compile_logp()
+        idata = pm.sample(50, tune=0, chains=1, step=step, progressbar=False, random_seed=1)
+    exact = special.softmax([log_density({"k": value}) for value in range(5)]) @ np.arange(5)
+    assert miis.estimate(idata, method="rb")["k"][0] == pytest.approx(exact, abs=1e-6)

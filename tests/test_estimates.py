@@ -1,3 +1,4 @@
+import zlib
 from pathlib import Path
 
 import arviz as az
@@ -5,6 +6,7 @@ import numpy as np
 import pymc as pm
 import pytest
 from scipy import signal, stats
+from threadpoolctl import threadpool_limits
 
 import pymc_miis as miis
 from pymc_miis import record
@@ -177,6 +179,7 @@ def test_errors_allow_for_skewness():
     ("memory", "n_chains", "n_draws", "n_useless"),
     [(0.5, 1, 200, 20), (0.5, 1, 60, 100), (0.995, 1, 2000, 10), (0.95, 4, 200, 10)],
 )
+@threadpool_limits.wrap(limits=1)
 def test_the_guard_keeps_useless_controls_from_doing_harm(memory, n_chains, n_draws, n_useless):
     rng, squares = np.random.default_rng(1), np.zeros(2)
     for _ in range(150):
@@ -210,6 +213,7 @@ def test_every_released_format_opens(version):
 def test_a_newer_format_is_refused(labelled):
     idata = labelled.copy(deep=True) if hasattr(labelled, "children") else labelled.copy()
     header = stat(idata, "header")
-    header[...] = header[0, 0].replace('"format":1', '"format":9')
+    text = zlib.compress(b'{"format":9}')
+    header[..., : len(text)] = np.frombuffer(text, np.uint8)
     with pytest.raises(ValueError, match="Upgrade"):
         miis.summary(idata)

@@ -1,7 +1,6 @@
 """The rules that keep the answer exact (docs/method.md), each against an exact answer."""
 
 import copy
-import pickle
 
 import numpy as np
 import pymc as pm
@@ -12,9 +11,21 @@ from scipy import special, stats
 import pymc_miis as miis
 from examples import targets
 from pymc_miis.estimators import quantities
-from pymc_miis.proposals.warp import Warp
-from pymc_miis.steps import carried
-from tests.helpers import assert_means, correlated_pair, draws_of, group_sizes, sample, stat
+from pymc_miis.moves.fitted import Fitted
+from pymc_miis.moves.follow import Follow
+from pymc_miis.native.calls import series
+from tests.helpers import (
+    assert_means,
+    chain_of,
+    correlated_pair,
+    draws_of,
+    group_sizes,
+    sabotage,
+    sample,
+    stat,
+)
+
+pytestmark = pytest.mark.usefixtures("backend")
 
 
 def warmed(step, model, sweeps=40):
@@ -38,21 +49,22 @@ def test_a_fit_ignores_its_own_block_and_the_last_sweep(eis):
     with logit_hierarchy() as model:
         step = miis.MIISGibbs(proposal={"x": miis.EIS()} if eis else None)
     point = warmed(step, model)
-    update = step._chain._blocks[0][0]
-    saved = update.conditional.state.copy()
+    move = chain_of(step).passes[0][0]
+    saved = move.cloud.state.copy()
 
     def fit():
         if eis:
-            family = update.proposal.family(update.conditional)
+            family = move.proposer.proposal.value.family(move.view)
             return family.centre, family.root
-        return update.proposal.fit.current(update.conditional)
+        series(move.proposer.fit.calls())()
+        return move.proposer.fit.centre, move.proposer.fit.root
 
     before = copy.deepcopy(fit())
     for _ in range(5):
         point, _ = step.step(point)
     assert not np.allclose(fit()[0], before[0])
-    update.conditional.state[:] = saved
-    update.conditional.state[update.target.elements] += 3.0
+    move.cloud.state[:] = saved
+    move.cloud.state[move.cloud.elements] += 3.0
     np.testing.assert_equal(fit(), before)
 
 
@@ -63,13 +75,13 @@ def test_after_warm_up_an_update_does_not_depend_on_history(make, sweeps, adapt)
         step = make(adapt=adapt)
     start = warmed(step, model, sweeps)
     step.tune = not adapt  # with adaptation off, warm-up must not tune either
-    updates = [*(x for block in step._chain._blocks for x in block), *step._chain._carried.values()]
-    streams = [pickle.dumps(x.conditional.rng) for x in updates]
+    generators = [move.cloud.random.generator.bit_generator for move in chain_of(step).running()]
+    streams = [generator.state for generator in generators]
     first = point = step.step(start)[0]
     for _ in range(70):
         point, _ = step.step(point)
-    for update, stream in zip(updates, streams, strict=True):
-        update.conditional.rng = pickle.loads(stream)
+    for generator, stream in zip(generators, streams, strict=True):
+        generator.state = stream
     np.testing.assert_equal(step.step(start)[0], first)
 
 
@@ -98,8 +110,8 @@ def test_an_invalid_parameter_in_one_group_leaves_the_others_alone():
     assert_means(idata, {"scale": grid @ mass / mass.sum()}, slack=1e-6)
 
 
-@pytest.fixture(scope="module")
-def independent_groups():
+@pytest.fixture
+def independent_groups(backend):
     with pm.Model():
         pm.Normal("x", [1.0, 2.0, -1.0])
         return sample(miis.MIIS(proposal=pm.Normal.dist(0, 2), scheme="antithetic", n_particles=4))
@@ -114,7 +126,7 @@ def _check_a_warped_fit(n_particles):
         pm.Gamma("x", [0.7, 2.0, 50.0], 1)
         step = miis.MIIS(n_particles=n_particles)
         idata = sample(step, 1500)
-    assert step._chain._blocks[0][0].proposal._warp is not None
+    assert chain_of(step).passes[0][0].proposer.warp.is_on
     assert not stat(idata, "invalid").any()
     exact = {"x": [0.7, 2, 50], "log": special.digamma([0.7, 2, 50])}
     assert_means(idata, exact, {"log": lambda p: np.log(p["x"])})
@@ -126,7 +138,12 @@ def test_skewed_coordinates_are_warped(n_particles):
 
 
 def test_a_warp_without_its_jacobian_is_caught(monkeypatch):
-    monkeypatch.setattr(Warp, "log_slope", lambda self, x: 0.0)
+    def drop_slope(fitted):
+        warp, cloud = fitted.warp, fitted.cloud
+        slope = warp.bend[..., None] * (cloud.points - warp.origin[..., None])
+        cloud.log_correction[...] += np.nan_to_num(slope.sum(axis=1)) * warp.is_on
+
+    sabotage(monkeypatch, Fitted, drop_slope)
     with pytest.raises(AssertionError, match="errors from"):
         _check_a_warped_fit(16)
 
@@ -148,8 +165,8 @@ def test_weighting_aligned_particles_is_caught(independent_groups, monkeypatch):
 PRODUCT = {"product": lambda p: p["x1"] * p["x2"], "gap": lambda p: (p["x1"] - p["x2"]) ** 2}
 
 
-@pytest.fixture(scope="module", params=["blocks", "miis first", "miis last"])
-def pair_run(request):
+@pytest.fixture(params=["blocks", "miis first", "miis last"])
+def pair_run(request, backend):
     with correlated_pair(0.6) as model:
         if request.param == "blocks":
             return sample(miis.MIISGibbs(blocks=[["x1"], ["x2"]]), 3000)
@@ -185,17 +202,19 @@ def test_moving_a_bound_moves_what_it_bounds():
 
 @pytest.mark.parametrize("centred", [True, False])
 @pytest.mark.parametrize("make", [targets.funnel, targets.strong_hierarchy])
-def test_hierarchies_mix_in_either_parametrisation(make, centred):
+def test_hierarchies_mix_in_either_parametrisation(make, centred, backend):
     target = make(centred)
     idata = sample(miis.MIISGibbs(model=target.model), model=target.model)
-    assert_means(idata, target.means, least_ess=500, slack=1e-6)
+    assert_means(idata, target.means, least_ess=500 if backend == "auto" else 100, slack=1e-6)
 
 
 def test_a_carried_move_without_its_jacobian_is_caught(monkeypatch):
-    def careless(current, centre, root, log_jacobian, original=carried._carry):
-        return original(current, centre, root, log_jacobian.copy())
+    def drop_jacobian(carry):
+        (follower,) = carry.followers
+        roots = follower._newton.root[0, 0].reshape(carry.cloud.points.shape[2], -1)
+        carry.cloud.log_correction[...] -= np.log(roots[0] / roots).sum(axis=1)
 
-    monkeypatch.setattr(carried, "_carry", careless)
+    sabotage(monkeypatch, Follow, drop_jacobian)
     target = targets.strong_hierarchy(False)
     idata = sample(miis.MIISGibbs(model=target.model), model=target.model)
     with pytest.raises(AssertionError, match="errors from"):

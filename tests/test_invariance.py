@@ -9,9 +9,10 @@ import pytest
 from scipy import special, stats
 
 import pymc_miis as miis
-from pymc_miis import kernel
-from pymc_miis.proposals import families, schemes, transport
-from tests.helpers import assert_invariant, assert_means, correlated_pair, sample, stat
+from pymc_miis.moves.counts import Counts
+from pymc_miis.moves.fitted import Fitted
+from pymc_miis.proposals import families
+from tests.helpers import assert_invariant, assert_means, correlated_pair, sabotage, sample, stat
 
 COPIES = 20_000
 LAW = stats.gamma(2.5)
@@ -71,16 +72,16 @@ def test_proposals(proposal, scheme, count):
 
 
 @pytest.mark.parametrize(("scheme", "count"), SMALLEST)
-def test_random_walk(scheme, count):
+def test_random_walk(scheme, count, backend):
     check(lambda: miis.MIISRandomWalk(scheme=scheme, n_particles=count))
 
 
 @pytest.mark.parametrize("transition", [None, miis.Kernel(), miis.MetropolisKernel(0.8)])
-def test_general_sampler(transition):
+def test_general_sampler(transition, backend):
     check(lambda: miis.MIIS(proposal=Drifting(), kernel=transition, n_particles=2))
 
 
-def test_default_proposal_under_a_kernel():
+def test_default_proposal_under_a_kernel(backend):
     check(lambda: miis.MIIS(kernel=miis.MetropolisKernel(), n_particles=2))
 
 
@@ -94,30 +95,36 @@ def test_counts(scheme, count, given):
     assert_invariant(step, "x", stats.poisson(3), sweeps=4)
 
 
-def test_a_dropped_correction_is_caught(monkeypatch):
-    def uncorrected(*arguments, original=transport.from_normal):
-        points, correction = original(*arguments)
-        return points, 0.8 * correction
+def shrink_correction(proposer, factor=0.8):
+    proposer.cloud.log_correction[...] *= factor
 
-    monkeypatch.setattr(transport, "from_normal", uncorrected)
+
+def test_a_dropped_correction_is_caught(monkeypatch):
+    sabotage(monkeypatch, Fitted, shrink_correction)
     with pytest.raises(AssertionError, match="off by"):
         check(lambda: miis.MIIS(n_particles=2))
 
 
-def test_a_dropped_retained_particle_is_caught(monkeypatch):
-    def forgetful(current, proposal, transition, conditional, original=kernel.update):
-        return original(conditional.rng.normal(size=current.shape), proposal, None, conditional)
+def test_a_table_of_counts_with_wrong_probabilities_is_caught(monkeypatch):
+    sabotage(monkeypatch, Counts, lambda proposer: shrink_correction(proposer, 0.4))
+    with pytest.raises(AssertionError, match="off by"):
+        test_counts("independent", 2, False)
 
-    monkeypatch.setattr(kernel, "update", forgetful)
+
+def test_a_dropped_retained_particle_is_caught(monkeypatch):
+    def forget(proposer):
+        proposer.cloud.state[...] = proposer.cloud.random.generator.normal(size=COPIES)
+
+    sabotage(monkeypatch, Fitted, forget, before=True)
     with pytest.raises(AssertionError, match="off by"):
         check(lambda: miis.MIIS(n_particles=2))
 
 
 def test_a_stratum_that_ignores_the_retained_particle_is_caught(monkeypatch):
-    def careless(scheme, retained, count, rng, original=schemes.uniforms):
-        return original(scheme, np.full_like(retained, 0.3), count, rng)
+    def careless(self, scheme, retained, count, original=miis.Conditional.uniforms):
+        return original(self, scheme, np.full_like(retained, 0.3), count)
 
-    monkeypatch.setattr(schemes, "uniforms", careless)
+    monkeypatch.setattr(miis.Conditional, "uniforms", careless)
     with pytest.raises(AssertionError, match="off by"):
         check(lambda: miis.MIIS(proposal=pm.Exponential.dist(0.6), n_particles=2))
 

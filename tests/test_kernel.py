@@ -1,85 +1,143 @@
-"""The compiled kernel against a plain reference, and the designs that feed it."""
+"""The compiled kernel against a plain NumPy one, and the designs and maps that feed it."""
+
+import copy
 
 import numpy as np
 import pytest
 from scipy import special, stats
 
 from pymc_miis import kernel
-from pymc_miis.proposals import quadratic, schemes, transport
+from pymc_miis.fitting import designs, quadratic
+from pymc_miis.moves import transport
+from pymc_miis.native.calls import routine
+from pymc_miis.native.random import Random
+from pymc_miis.native.structs import Floats3, Struct
 
 
-def reference(points, log_density, log_correction, uniforms):
+def reference(points, log_density, log_correction, slot, uniforms, far):
+    """The kernel in plain NumPy: return the weights, the picks and the new values."""
     log_weights = np.nan_to_num(log_density + log_correction, nan=-np.inf, neginf=-np.inf)
-    weights = special.softmax(log_weights, axis=1)
-    pick = np.array([np.searchsorted(np.cumsum(w), u) for w, u in zip(weights, uniforms)])  # noqa: B905
-    mean = np.einsum("gdn,gn->gd", points, weights)
-    variance = np.einsum("gdn,gn->gd", (points - mean[..., None]) ** 2, weights)
-    return weights, pick, points[np.arange(len(points)), :, pick], mean, variance
+    weights, groups = special.softmax(log_weights, axis=1), np.arange(len(points))
+    totals = np.cumsum(weights, axis=1)
+    if far:
+        uniforms = (totals[groups, slot] - (1 - uniforms) * weights[groups, slot] + 0.5) % 1
+    pick = (totals <= uniforms[:, None]).sum(axis=1)
+    return weights, pick, points[groups, :, pick]
 
 
+def make_cloud(n_groups, size, count, rng):
+    elements = rng.permutation(n_groups * size).reshape(n_groups, size)
+    edge = np.full(elements.shape, np.inf)
+    return kernel.Cloud(np.zeros(elements.size), elements, edge, Random(rng), count)
+
+
+@pytest.mark.parametrize("far", [False, True])
 @pytest.mark.parametrize("count", [2, 5, 12])
-def test_compiled_kernel_matches_the_reference(count):
+def test_compiled_kernel_matches_the_reference(count, far):
     rng, n_groups = np.random.default_rng(count), 300
+    cloud = make_cloud(n_groups, 3, count, rng)
     points, slot = rng.normal(size=(n_groups, 3, count)), rng.integers(count, size=n_groups)
     density, correction = rng.normal(-1e4, 3, size=(2, n_groups, count))
     fresh = np.arange(count) != slot[:, None]
     density[fresh & (rng.random(density.shape) < 0.1)] = -np.inf
     density[fresh & (rng.random(density.shape) < 0.1)] = np.nan
-    uniforms, edge = rng.random(n_groups), np.full((n_groups, 3), np.inf)
-    weights, pick, value, mean, variance = reference(points, density, correction, uniforms)
-    found = kernel.weigh(points, density, correction, slot, uniforms, edge)
-    np.testing.assert_allclose(found[0], weights, rtol=1e-10)
-    np.testing.assert_array_equal(found[1], pick)
-    np.testing.assert_array_equal(found[2], value)
-    np.testing.assert_array_equal(found[3], pick != slot)
-    np.testing.assert_allclose(found[4], 1 / (weights**2).sum(axis=1))
-    assert found[6] == np.isnan(density).sum()
-    rows = np.repeat(np.arange(n_groups), 3)
-    moments = kernel.weighted_moments(points.reshape(-1, count), found[0], rows)
-    np.testing.assert_allclose(moments, [mean.ravel(), variance.ravel()], atol=1e-12)
+    uniforms = copy.deepcopy(cloud.random.generator).random(n_groups)
+    weights, pick, value = reference(points, density, correction, slot, uniforms, far)
+    cloud.points[...], cloud.slot[...], cloud.picks_far = points, slot, far
+    cloud.log_density[...], cloud.log_correction[...] = density, correction
+    cloud.update()
+    np.testing.assert_allclose(cloud.weights, weights, rtol=1e-10)
+    np.testing.assert_array_equal(cloud.pick, pick)
+    np.testing.assert_array_equal(cloud.state[cloud.elements], value)
+    np.testing.assert_array_equal(cloud.moved, pick != slot)
+    np.testing.assert_allclose(cloud.weight_ess, 1 / (weights**2).sum(axis=1))
+    assert cloud.n_invalid == np.isnan(density).sum()
+    retained = points[np.arange(n_groups), :, slot, None]
+    np.testing.assert_array_equal(cloud.points, np.where(weights[:, None] > 0, points, retained))
+
+
+def test_the_far_pick_keeps_the_weights():
+    rng, weights = np.random.default_rng(0), np.array([0.05, 0.6, 0.0, 0.1, 0.25])
+    cloud = make_cloud(50_000, 1, 5, rng)
+    with np.errstate(divide="ignore"):
+        cloud.log_density[...], cloud.picks_far = np.log(weights), True
+    cloud.slot[...] = rng.choice(5, len(cloud.slot), p=weights)
+    cloud.update()
+    counts = np.bincount(cloud.pick)[weights > 0]
+    assert stats.chisquare(counts, len(cloud.slot) * weights[weights > 0]).pvalue > 1e-4
+    assert np.mean(cloud.pick != cloud.slot) > 0.79
+
+
+class Harness(Struct):
+    design: designs.Design
+    map: transport.Transport
+    values: Floats3
+
+    @routine
+    def normals(self):
+        designs.draw_normals(self.design)
+        designs.mirror(self.design)
+        return 0
+
+    @routine
+    def forward(self):
+        transport.from_normal(self.map, self.values)
+        return 0
+
+    @routine
+    def backward(self):
+        transport.to_normal(self.map, self.values[0])
+        return 0
 
 
 @pytest.mark.parametrize("count", [2, 3, 4, 6])
-@pytest.mark.parametrize("scheme", schemes.SCHEMES)
+@pytest.mark.parametrize("scheme", designs.SCHEMES)
 def test_designs_have_the_right_marginals_and_strata(scheme, count):
-    rng = np.random.default_rng(count)
+    rng, harness = np.random.default_rng(count), Harness()
     retained = rng.random(20_000)
-    from_normals = special.ndtr(schemes.normals(scheme, special.ndtri(retained), count, rng))
-    for design in (schemes.uniforms(scheme, retained, count, rng), from_normals):
+    harness.design = designs.Design(scheme, count, retained.size, Random(rng))
+    harness.design.values[0] = special.ndtri(retained)
+    harness.normals()
+    for design in (special.ndtr(harness.design.values.T), harness.design.uniforms(retained)):
         np.testing.assert_allclose(design[:, 0], retained)
         assert min(stats.kstest(column, "uniform").pvalue for column in design.T) > 1e-4
         if scheme == "stratified":
             assert np.all(np.sort((design * count).astype(int)) == np.arange(count))
-        if schemes.is_mirrored(scheme, count):
+        if designs.is_mirrored(scheme, count):
             np.testing.assert_allclose(design[:, count // 2 :], 1 - design[:, : count // 2])
 
 
 @pytest.mark.parametrize("tail", [0.01, 0.3])
 def test_transport_inverts_and_reports_its_jacobian(tail):
-    rng = np.random.default_rng(0)
-    centre, z = rng.normal(size=(2, 4, 3))
-    root = np.linalg.cholesky(stats.wishart(6, np.eye(3)).rvs(4, random_state=rng))
+    z, harness = np.random.default_rng(0).normal(size=(3, 4)), Harness()
+    harness.map = transport.Transport(4, 3, 1)
+    harness.map.scale, harness.map.tail = 1.2, tail
 
     def forward(z):
-        return transport.from_normal(np.ascontiguousarray(z[..., None]), 1, centre, root, 1.2, tail)
+        harness.values = z[None].copy()
+        harness.forward()
+        return harness.values[0], harness.map.log_correction[0].copy()
 
     def log_density(z):
-        steps = [forward(z + x)[0] - forward(z - x)[0] for x in 1e-6 * np.eye(3)]
-        return -(z**2).sum(axis=1) / 2 - np.linalg.slogdet(np.concatenate(steps, axis=2))[1]
+        steps = [forward(z + x)[0] - forward(z - x)[0] for x in 1e-6 * np.eye(3)[..., None]]
+        return -(z**2).sum(axis=0) / 2 - np.linalg.slogdet(np.transpose(steps))[1]
 
-    back = transport.to_normal(forward(3 * z)[0][..., 0], centre, root, 1.2, tail)
-    np.testing.assert_allclose(back, 3 * z, rtol=1e-11)
-    difference = (forward(z)[1] - forward(2 * z)[1])[:, 0]
+    forward(3 * z)
+    harness.backward()
+    np.testing.assert_allclose(harness.values[0], 3 * z, rtol=1e-11)
+    difference = forward(z)[1] - forward(2 * z)[1]
     np.testing.assert_allclose(difference, log_density(2 * z) - log_density(z), atol=1e-6)
 
 
-@pytest.mark.parametrize("design", [quadratic.star(3, True), quadratic.scatter(3)])
-def test_one_newton_step_recovers_a_gaussian(design):
-    rng = np.random.default_rng(1)
+@pytest.mark.parametrize("stencil", [quadratic.star(3, True), quadratic.scatter(3)])
+def test_one_newton_step_recovers_a_gaussian(stencil):
+    rng, newton = np.random.default_rng(1), quadratic.Newton(3, 1)
     precision, other = stats.wishart(6, np.eye(3)).rvs(2, random_state=rng)
     peak, centre, frame = *rng.normal(size=(2, 1, 3)), np.linalg.cholesky(other)[None]
-    offsets = design.place(centre, quadratic.axes_of(frame)) - peak[..., None]
+    offsets = stencil.place(centre, quadratic.axes_of(frame)) - peak[..., None]
     values = -0.5 * np.einsum("gin,ij,gjn->gn", offsets, precision, offsets)
-    found, root, _ = quadratic.newton(design.fit(values), centre, frame, False, frame, np.inf)
-    np.testing.assert_allclose(found, peak)
-    np.testing.assert_allclose(root[0] @ root[0].T, precision)
+    newton.coefficients, newton.start = stencil.fit(values).T, centre.T
+    newton.frame = newton.typical = quadratic.groups_last(frame)
+    newton.solve()
+    np.testing.assert_allclose(newton.peak.T, peak)
+    np.testing.assert_allclose(newton.root[..., 0] @ newton.root[..., 0].T, precision)

@@ -9,7 +9,7 @@ from scipy import linalg, stats
 
 import pymc_miis as miis
 from examples import models
-from tests.helpers import assert_means, draws_of, sample
+from tests.helpers import assert_means, chain_of, draws_of, sample
 
 
 def test_constrained_variables():
@@ -73,14 +73,12 @@ def test_single_precision():
     assert_means(idata, {"rate": 10 / 3}, slack=1e-6)
 
 
-def test_a_large_dense_block_is_sampled_with_a_warning():
+def test_a_large_dense_block_is_sampled():
     rng = np.random.default_rng(0)
     design, values = rng.normal(size=(120, 50)) * np.geomspace(0.1, 10, 50), rng.normal(size=120)
     with pm.Model():
         pm.Normal("y", design @ pm.Normal("beta", shape=50), observed=values)
-        with pytest.warns(UserWarning, match="NUTS suits"):
-            step = miis.MIISGibbs()
-        idata = sample(step, 1000)
+        idata = sample(miis.MIISGibbs(), 1000)
     exact = np.linalg.solve(design.T @ design + np.eye(50), design.T @ values)
     assert_means(idata, {"beta": exact})
 
@@ -91,7 +89,7 @@ def test_a_poor_fit_is_helped_by_gradients():
         y = pm.Normal("y", (x**2).sum(), 0.3, shape=2)
         step = miis.MIIS([x, y], n_particles=8)
         idata = sample(step, 600)
-    assert step._chain._blocks[0][0].helper is not None
+    assert chain_of(step).extra_is_on.all()
     assert_means(idata, {"x": 0, "y": 4}, least_ess=30)
 
 

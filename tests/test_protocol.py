@@ -1,16 +1,20 @@
 """Living inside pm.sample."""
 
+import pickle
+
 import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from pymc.step_methods.compound import CompoundStep
+from pymc.step_methods.state import equal_dataclass_values
 from pytensor.compile.ops import wrap_py
 
 import pymc_miis as miis
 from examples import targets
-from pymc_miis.steps import plan
-from tests.helpers import IS_PYMC_6, assert_means, draws_of, sample
+from pymc_miis.plan import blocks
+from tests.helpers import IS_PYMC_6, assert_means, chain_of, draws_of, sample
 
 
 class FromFunction(miis.Proposal):
@@ -107,22 +111,85 @@ def test_zarr_trace():
     assert_means(idata, {"a": 3, "b": 3})
 
 
-def test_data_changed_after_the_step_was_built():
+@pytest.mark.parametrize("wrap", [list, CompoundStep])
+def test_a_model_that_changed_after_the_step_was_built(wrap, caplog):
     with pm.Model():
         data = pm.Data("data", np.zeros(2))
-        pm.Normal("y", pm.Normal("x", shape=data.shape), observed=data)
-        step = miis.MIISGibbs()
+        x, other = pm.Normal("x", shape=data.shape), pm.Normal("other")
+        pm.Normal("y", x, observed=data)
+        step = wrap([miis.MIISGibbs([x]), miis.MIISGibbs([other])])
         for values in (np.array([2.0, 4.0]), np.arange(3.0)):
             pm.set_data({"data": values})
             assert_means(sample(step, 200), {"x": values / 2}, least_ess=100)
+        data.get_value(borrow=True)[:] = 10
+        assert_means(sample(step, 200), {"x": 5}, least_ess=100)
+        pm.Normal("late", other, observed=[5.0] * 4)
+        pm.Potential("undefined", pt.switch(other < 0, np.nan, 0))
+        assert_means(sample(step, 200, initvals={"other": 1.0}), {"other": 4}, least_ess=100)
+        pm.Potential("often undefined", pt.switch(other < 3.5, np.nan, 0))
+        caplog.clear()
+        sample(step, 20, initvals={"other": 4.0})
+    assert caplog.text.count("was NaN") == 1
+
+
+def test_a_step_from_a_nested_model_sees_the_outer_terms():
+    with pm.Model():
+        with pm.Model("inner"):
+            x = pm.Normal("x")
+            step = miis.MIISGibbs()
+        pm.Normal("y", x, observed=[5.0] * 4)
+        assert_means(sample(step, 200), {"inner::x": 4})
+
+
+def many_moves():
+    with targets.funnel().model as model:
+        pm.Poisson("k", model["tau"] + 1)
+        pm.Bernoulli("label", 0.3, shape=6)
+        wide, given = pm.Normal("wide", shape=45), pm.Normal("given", model["mu"])
+        pm.Normal("total", wide.sum(), observed=1.0)
+        return model, miis.MIISGibbs(proposal={given: miis.Defensive()}, rng=1)
+
+
+@pytest.mark.parametrize("n_sweeps", [0, 10, 100, 150])
+def test_restoring_the_sampling_state_replays_the_chain(n_sweeps):
+    def run(step, point, first, count):
+        for number in range(first, first + count):
+            if number == 140:
+                step.stop_tuning()
+            point, (stats,) = step.step(point)
+        return point, stats
+
+    model, step = many_moves()
+    start = miis._compat.initial_point(model)
+    point = run(step, start, 0, n_sweeps)[0] if n_sweeps else start
+    state = (
+        pickle.loads(pickle.dumps(step.sampling_state)) if n_sweeps == 0 else step.sampling_state
+    )
+    assert equal_dataclass_values(state.rng, step.sampling_state.rng)
+    expected = run(step, point, n_sweeps, 45)
+    for target in (step, step, many_moves()[1]):
+        target.sampling_state = state
+        np.testing.assert_equal(run(target, point, n_sweeps, 45), expected)
+
+
+def test_the_state_of_another_model_is_refused():
+    steps = []
+    for size in (2, 60):
+        with pm.Model() as model:
+            pm.Potential("total", -(pm.Normal("x", shape=size).sum() ** 2))
+            steps.append(miis.MIISGibbs())
+        steps[-1].step({"x": np.zeros(size)})
+    steps[1].sampling_state = steps[0].sampling_state
+    with model, pytest.raises(ValueError, match="another step or model"):
+        steps[1].step({"x": np.zeros(60)})
 
 
 def test_threads_do_not_change_the_draws(monkeypatch):
-    monkeypatch.setattr(plan, "_SHARD_SIZE", 10)
+    monkeypatch.setattr(blocks, "_SHARD_SIZE", 10)
     with targets.strong_hierarchy().model:
         step = miis.MIISGibbs()
         one, two = (sample(step, 30, tune=30, chains=1, cores=cores) for cores in (1, 2))
-    assert step._chain._threads._pool is not None
+    assert chain_of(step)._threads._pool is not None
     np.testing.assert_array_equal(draws_of(one, "theta"), draws_of(two, "theta"))
     for name, values in one["sample_stats"].data_vars.items():
         np.testing.assert_array_equal(two["sample_stats"][name], values)

@@ -9,12 +9,12 @@ from scipy import sparse
 from pymc_miis.density import verification
 from pymc_miis.density.evaluator import Values, can_fail, describe_values
 from pymc_miis.density.fused.program import Program
-from pymc_miis.density.gradient import gradient_of
 from pymc_miis.density.sums import GuardedSum, PlainSum, Rows
 from pymc_miis.density.workers import Workers
 from pymc_miis.graph.dependence import NOBODY, SEVERAL
 from pymc_miis.graph.model import ModelGraph
 from pymc_miis.graph.terms import Term
+from pymc_miis.structure.groups import neighbours
 
 _NO_PASSENGERS = np.empty(0, dtype=int)
 
@@ -126,13 +126,8 @@ class Target:
         self._moves = matrix @ (1 - inside) > 0
         self.follows_others = bool(self._moves.any())
         self.couples_coordinates = bool(np.any((matrix @ weight > 1) & self._moves))
-        touched = np.unique(matrix.indices)
-        reached = np.isin(graph.dependence.hub_of[: graph.size], touched)
-        reached[touched[touched < graph.size]] = True
-        reached[flat] = False
-        self.neighbours = np.flatnonzero(reached)
+        self.neighbours = neighbours(graph, flat)
         self.density = Density(self, np.ones_like(self._moves))
-        self.is_thread_safe = self.density.is_thread_safe
         self._checked = [x for x in graph.readers(self.names) if x in graph.checkable]
         whole = len(self._checked) == len(graph.readers(self.names))
         self._fused = self.density._sum if whole else None
@@ -187,17 +182,6 @@ class Target:
 
     def moving_with(self, passengers: NDArray) -> Density:
         return Density(self, self._moves, passengers)
-
-    @property
-    def has_gradient(self) -> bool:
-        return gradient_of(self.graph, self.names) is not None
-
-    def gradient(self, state: NDArray, position: NDArray) -> NDArray:
-        gradient, own = gradient_of(self.graph, self.names), self.graph.elements(self.names)
-        assert gradient is not None
-        moved = state.copy()
-        moved[self.elements] = position
-        return gradient(moved, moved[own, None])[2 + np.searchsorted(own, self.elements), 0]
 
 
 def check_density(graph: ModelGraph, state: NDArray, where: str, remedy: str) -> None:

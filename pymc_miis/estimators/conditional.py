@@ -11,9 +11,10 @@ Arrays start with the axes (chain, draw).
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
+
+from pymc_miis.native.calls import compiled
 
 # Evaluates the function with each group at the particle given for it.
 AtParticles = Callable[[NDArray], NDArray]
@@ -31,7 +32,7 @@ class BlockMean:
     variance: NDArray | None = None
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled
 def _systematic(weights: NDArray, shifts: NDArray, count: int) -> NDArray:
     drawn = np.empty((len(weights), count), np.int32)
     for row in range(len(weights)):
@@ -95,6 +96,13 @@ def block_mean(
         matters = np.maximum(varies(mean, picked), 1e-100)
         means, picks, counts = means + matters * mean, picks + matters * picked, counts + matters
     return np.asarray(means / counts), np.asarray(picks / counts)
+
+
+def joint_mean(evaluate: AtParticles, weights: NDArray) -> NDArray:
+    """Return the weighted mean where one move served all groups, so that they share a particle."""
+    shared, shape = weights[:, :, :1], weights.shape[:3]
+    used = np.flatnonzero(shared.any(axis=(0, 1, 2)))
+    return np.sum([shared[..., n] * evaluate(np.full(shape, n)) for n in used], axis=0)
 
 
 def varies(mean: NDArray, picked: NDArray, axes: tuple[int, int] = (0, 1)) -> NDArray:

@@ -1,15 +1,18 @@
 """The Monte Carlo variance of a mean. Series have the axes (quantity, chain, draw)."""
 
-import numba
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
+
+from pymc_miis.native.calls import compiled
 
 _LONGEST_SERIES, _COARSE_BATCHES = 4096, 96
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
+@compiled
 def _geyer(series: NDArray, batch: int) -> NDArray:
-    """Return the results of `chain_statistics`, from means of batches.
+    """Return the fields of `ChainStatistics` as rows, from means of batches.
 
     This is Geyer's initial monotone sequence on split chains. Autocorrelations are taken around
     the overall mean, so chains or halves that disagree lengthen the sum.
@@ -66,32 +69,43 @@ def _geyer(series: NDArray, batch: int) -> NDArray:
     return result
 
 
-def chain_statistics(series: NDArray) -> NDArray:
-    """Return the variance of the mean, split R-hat, the variance, and the mean's squared skewness.
+class ChainStatistics(NamedTuple):
+    variance_of_mean: NDArray
+    r_hat: NDArray  # of split chains
+    variance: NDArray
+    skewness: NDArray  # the mean's, squared: 0 for a normal series, and 1 if one event decides
 
-    The last runs from 0 for a normal series to 1 for a series that a single event decides.
-    """
+
+def chain_statistics(series: NDArray) -> ChainStatistics:
     series = np.ascontiguousarray(series)
     batch = -(-series.shape[2] // _LONGEST_SERIES)
-    result = _geyer(series, batch)
+    error, r_hat, variance, skewness = _geyer(series, batch)
     if batch > 1:
-        result[2] = series.var(axis=(1, 2))
-        within = series[..., : series.shape[2] // 2 * 2].reshape(
+        variance = series.var(axis=(1, 2))
+        halves = series[..., : series.shape[2] // 2 * 2].reshape(
             len(series), 2 * series.shape[1], -1
         )
         with np.errstate(invalid="ignore", divide="ignore"):
-            result[1] = np.sqrt(result[2] / within.var(axis=2).mean(axis=1))
+            r_hat = np.sqrt(variance / halves.var(axis=2).mean(axis=1))
     # Variance reduction can leave a slow drift under much noise, where a sum of autocorrelations
     # stops too soon. Long batches bring it out.
     coarse = min(series.shape[1] * series.shape[2] // _COARSE_BATCHES, series.shape[2] // 8)
     if coarse > batch:
-        batched = _geyer(series, coarse)
-        result[0], result[3] = np.fmax(result[0], 0.9 * batched[0]), batched[3]
+        batched = ChainStatistics(*_geyer(series, coarse))
+        error, skewness = np.fmax(error, 0.9 * batched.variance_of_mean), batched.skewness
     # A skewed series that runs low also looks steadier than it is. This is about twice Edgeworth's
     # correction of a 95% interval, because a sample understates its skewness too.
-    result[0] *= (1 + 2 * result[3]) ** 2
-    return result
+    return ChainStatistics(error * (1 + 2 * skewness) ** 2, r_hat, variance, skewness)
 
 
 def variance_of_mean(series: NDArray) -> NDArray:
-    return chain_statistics(series)[0]
+    return chain_statistics(series).variance_of_mean
+
+
+def rounding_error(mean: NDArray, variance: NDArray, dtype: np.dtype) -> NDArray:
+    """Return the error that remains when nothing is random: that of the draws and the weights.
+
+    A weight is the exponential of a difference of log densities, which may each be near 1e5.
+    """
+    precision = np.finfo(dtype if dtype.kind == "f" else np.float64).eps
+    return 8 * precision * np.abs(mean) + max(precision, 1e-11) * np.sqrt(np.fmax(variance, 0))

@@ -42,12 +42,13 @@ def choose(
     fits: Sequence[Fit],
     n_shared: int,
     validated: bool = True,
+    slope: NDArray | None = None,
 ) -> Choice:
     """Return the series with the least variance among those that stay in the quantity's range.
 
     The safe series is the Rao-Blackwell one: `draws` less the mean of the own controls that vary.
     Unless the fits are `validated` on other draws, their variances cannot be compared with it, and
-    they are always taken.
+    they are always taken. `slope` is one more own control, for the fits alone.
     """
     varies = own.any(axis=(2, 3))
     shares = varies / np.maximum(varies.sum(axis=1, keepdims=True), 1)
@@ -68,11 +69,13 @@ def choose(
     ess = np.minimum(draws.var(axis=(1, 2)) / plain_variance, draws[0].size)
     ceiling = best.variance * np.exp(-_CAUTION / np.sqrt(ess))
     safe_variance, skewness = best.variance.copy(), np.zeros(len(draws))
+    own = own if slope is None else np.concatenate([own, slope[:, None]], axis=1)
     for fit in fits:
         found = fit.correct(draws, own)
+        found.own = found.own[:, : fixed.shape[1]]
         mean = found.series.mean(axis=(1, 2))
-        variance, _, _, skew = chain_statistics(found.series)
-        variance *= found.inflation
+        statistics = chain_statistics(found.series)
+        variance, skew = statistics.variance_of_mean * found.inflation, statistics.skewness
         better = (mean >= low) & (mean <= high) & usable
         if validated:
             better &= variance < np.minimum(_MARGIN * best.variance, ceiling)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from pymc_miis.estimators.engine import Estimator
 from pymc_miis.estimators.quantities import Function, Quantity, of_function, of_variable
-from pymc_miis.record import Record
+from pymc_miis.record import Record, Result
 
 Names = str | Sequence[str] | None
 Functions = Mapping[str, Function] | Sequence[Function] | Function | None
@@ -100,7 +100,7 @@ def element_labels(name: str, draws: xr.DataArray) -> list[str]:
 
 
 def estimate(
-    idata: Any,
+    idata: Result,
     f: Functions = None,
     *,
     var_names: Names = None,
@@ -155,12 +155,12 @@ def estimate(
         found = estimator(quantity)
         stats = np.column_stack([found.mean, np.sqrt(found.variance_of_mean), found.ess])
         results[quantity.name] = with_labels(quantity, stats, "stat", ["mean", "mcse", "ess"])
-    estimator.warn()
+    estimator.doubts.warn()
     return xr.Dataset(results)
 
 
 def control_coefficients(
-    idata: Any,
+    idata: Result,
     f: Functions = None,
     *,
     var_names: Names = None,
@@ -197,7 +197,7 @@ def control_coefficients(
     return xr.Dataset(results)
 
 
-def summary(idata: Any, var_names: Names = None, *, method: str = "cv") -> pd.DataFrame:
+def summary(idata: Result, var_names: Names = None, *, method: str = "cv") -> pd.DataFrame:
     """Tabulate posterior means and standard deviations, with variance reduction.
 
     Parameters
@@ -241,5 +241,5 @@ def summary(idata: Any, var_names: Names = None, *, method: str = "cv") -> pd.Da
                 "ess_plain": found.variance / found.plain_variance_of_mean,
             }
         tables.append(pd.DataFrame(columns, element_labels(quantity.name, quantity.draws)))
-    estimator.warn()
+    estimator.doubts.warn()
     return pd.concat(tables) if tables else pd.DataFrame()

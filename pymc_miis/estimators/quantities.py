@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from pymc_miis.estimators.conditional import BlockMean, block_mean
+from pymc_miis.estimators.conditional import BlockMean, block_mean, joint_mean
 from pymc_miis.record import BlockRecord, Record
 
 Function = Callable[[Mapping[str, xr.DataArray]], Any]
@@ -22,6 +22,7 @@ class Quantity:
     means: list[BlockMean] = field(default_factory=list)
     obstacle: str | None = None  # why a block that moves it has no weighted mean
     may_be_stuck: bool = False  # whether constant draws would be a reason for doubt
+    slope: NDArray | None = None  # a gradient with mean zero for each element
 
     @cached_property
     def flat(self) -> NDArray:
@@ -67,7 +68,11 @@ def _obstacle(record: Record, block: BlockRecord, name: str) -> str | None:
 
 def of_variable(record: Record, name: str, with_means: bool = True) -> Quantity:
     quantity = Quantity(name, record.draws(name))
-    quantity.may_be_stuck = any(name in block.header.variables for block in record.blocks)
+    owners = [block for block in record.blocks if name in block.header.variables]
+    quantity.may_be_stuck = any(block.traps is None for block in owners)
+    for slope in (step.slope_of(name) for step in record.steps if with_means):
+        if slope is not None and slope.shape == quantity.flat.shape:
+            quantity.slope = slope
     for number, block in enumerate(record.blocks if with_means else ()):
         header = block.header
         if name in header.unstored:
@@ -140,7 +145,10 @@ def of_function(record: Record, name: str, function: Function, with_means: bool 
             variable.name = name
             return variable
     quantity = Quantity(name, _labelled(name, result, record))
-    quantity.may_be_stuck = quantity.draws.dtype.kind == "b"
+    checked = {
+        x for block in record.blocks if block.traps is not None for x in block.header.variables
+    }
+    quantity.may_be_stuck = quantity.draws.dtype.kind == "b" and not checked >= set(reader.read)
     for number, block in enumerate(record.blocks if with_means else ()):
         header = block.header
         moved = [x for x in reader.read if x in header.outputs or x in header.unstored]
@@ -150,7 +158,15 @@ def of_function(record: Record, name: str, function: Function, with_means: bool 
         elif moved:
             evaluate = _at_particles(record, block, name, function)
             pick, slot = (block[stat].astype(np.int64) for stat in ("pick", "slot"))
-            mean, picked = block_mean(evaluate, block["weight"], pick, slot, block.colours)
+            weights, joint = block["weight"], block.is_joint[..., None]
+            mean = picked = evaluate(pick) if joint.all() else None
+            if mean is None or picked is None:
+                mean, picked = block_mean(evaluate, weights, pick, slot, block.colours)
+            if joint.any():
+                # Other variables moved with each particle, and the context has only the picked.
+                picked = np.where(joint, evaluate(pick), picked)
+                alone = all(source in header.outputs for source in reader.read)
+                mean = np.where(joint, joint_mean(evaluate, weights) if alone else picked, mean)
             direct = all(map(record.is_verified, reader.read))
             quantity.means.append(BlockMean(number, mean, picked, direct))
     return quantity

@@ -9,7 +9,7 @@ import xarray as xr
 
 from pymc_miis.estimators.labelled import Names, selected, with_labels
 from pymc_miis.estimators.quantities import Quantity
-from pymc_miis.record import BlockRecord, Record
+from pymc_miis.record import BlockRecord, Record, Result
 
 
 def _source(record: Record, name: str) -> BlockRecord | None:
@@ -57,7 +57,7 @@ def _particles(record: Record, name: str) -> xr.Dataset:
     )
 
 
-def particles(idata: Any, name: str) -> xr.Dataset:
+def particles(idata: Result, name: str) -> xr.Dataset:
     """Return a variable's weighted particles.
 
     Each element has the weights of its own group, which sum to one over ``particle``. Particle n
@@ -86,7 +86,7 @@ def particles(idata: Any, name: str) -> xr.Dataset:
 
 
 def quantiles(
-    idata: Any, q: float | Sequence[float] = (0.03, 0.5, 0.97), var_names: Names = None
+    idata: Result, q: float | Sequence[float] = (0.03, 0.5, 0.97), var_names: Names = None
 ) -> xr.Dataset:
     """Return posterior quantiles from all the weighted particles.
 

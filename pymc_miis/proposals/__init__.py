@@ -1,1 +1,1 @@
-"""Particles and their log correction, and the tuning of both."""
+"""The proposals and kernels that users choose or write. They run in Python, as callbacks."""

@@ -1,16 +1,24 @@
 """The extension points of the conditional importance sampler."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pymc_miis.density.conditional import Target
 from pymc_miis.density.evaluator import current_value
-from pymc_miis.kernel import Cloud, Outcome
+from pymc_miis.fitting.designs import Design
+from pymc_miis.native.random import Random
+from pymc_miis.structure.transforms import transform_edges
 
-_TRANSFORM_EDGE = 30.0
+
+class Particles(NamedTuple):
+    """What a proposal gives the kernel. See `pymc_miis.kernel.Cloud`."""
+
+    points: NDArray
+    log_correction: NDArray
+    slot: NDArray
 
 
 class Conditional:
@@ -37,17 +45,20 @@ class Conditional:
         state: NDArray,
         n_particles: int,
         scheme: str | None,
-        rng: np.random.Generator,
+        random: Random,
     ) -> None:
-        self.target, self.state = target, state
+        self.target, self.state, self._random = target, state, random
         self.shape = target.elements.shape
-        self.n_particles, self.scheme, self.rng = n_particles, scheme, rng
+        self.n_particles, self.scheme, self.rng = n_particles, scheme, random.generator
         self.first_slot = np.zeros(self.shape[0], dtype=np.int64)
-        graph, model = target.graph, target.graph.model
-        bounded = [x for x in target.names if model.rvs_to_transforms[model[x]] is not None]
-        self.edge = np.where(
-            np.isin(target.elements, graph.elements(bounded)), _TRANSFORM_EDGE, np.inf
-        )
+        self.edge = transform_edges(target.graph, target.elements)
+        self._designs: dict[tuple[str, int, int], Design] = {}
+
+    def uniforms(self, scheme: str, retained: NDArray, count: int) -> NDArray:
+        key = (scheme, count, retained.size)
+        if key not in self._designs:
+            self._designs[key] = Design(*key, self._random)
+        return self._designs[key].uniforms(retained)
 
     def __str__(self) -> str:
         return ", ".join(map(repr, self.target.names))
@@ -185,10 +196,10 @@ class Proposal:
         conditional : Conditional
         """
 
-    # The kernel calls the methods below. Built-in proposals override them to share work between
-    # drawing and the density.
+    # The move calls this. Built-in proposals override it to share work between drawing and the
+    # density.
 
-    def propose(self, retained: NDArray, auxiliary: Any, conditional: Conditional) -> Cloud:
+    def propose(self, retained: NDArray, auxiliary: Any, conditional: Conditional) -> Particles:
         # The slot is uniform given the value, so drawing it anew is a Gibbs step. A slot shared
         # by all groups would tie them together.
         slot = conditional.rng.integers(conditional.n_particles, size=len(retained))
@@ -199,7 +210,7 @@ class Proposal:
         log_density = np.asarray(self.log_density(points, auxiliary, conditional), dtype=np.float64)
         self._checked("log_density", log_density, shape[::2])
         correction = self.log_auxiliary(auxiliary, points, conditional) - log_density
-        return Cloud(points, np.ascontiguousarray(correction), slot)
+        return Particles(points, correction, slot)
 
     def _checked(self, method: str, array: NDArray, shape: tuple[int, ...]) -> NDArray:
         if array.shape != shape:
@@ -208,16 +219,6 @@ class Proposal:
                 "with the groups first and the particles last."
             )
         return array
-
-    def learn(self, outcome: Outcome, conditional: Conditional) -> None:
-        self.tune(outcome.points, outcome.weights, conditional)
-
-    def finish_tuning(self, conditional: Conditional) -> None:
-        pass
-
-    def own_controls(self) -> NDArray | None:
-        """Return further quantities with mean zero from the last update: (group, coordinate, 2)."""
-        return None
 
 
 class Kernel:

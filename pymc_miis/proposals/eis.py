@@ -6,12 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
-from pymc_miis.kernel import Cloud, Outcome
-from pymc_miis.proposals import quadratic, transport
-from pymc_miis.proposals.base import Conditional, Proposal
-from pymc_miis.proposals.families import Distributions, Family, mixture_cloud
-from pymc_miis.proposals.fits import ends_window
-from pymc_miis.proposals.fitted import first_guess
+from pymc_miis.fitting import quadratic
+from pymc_miis.fitting.locate import first_guess
+from pymc_miis.proposals.base import Conditional, Particles, Proposal
+from pymc_miis.proposals.families import Distributions, Family, mixture_particles
+from pymc_miis.tuning import EIS_REACH, ends_window
 
 
 class _Gaussian:
@@ -19,19 +18,31 @@ class _Gaussian:
         self.centre, self.root = centre, root
 
     def log_density(self, points: NDArray, conditional: Conditional) -> NDArray:
-        squares = (transport.whiten(points, self.centre, self.root) ** 2).sum(axis=1)
+        squares = (self._whiten(points) ** 2).sum(axis=1)
         peak = np.log(np.diagonal(self.root, axis1=1, axis2=2) / np.sqrt(2 * np.pi)).sum(axis=1)
         return peak[:, None] - squares / 2
 
     def to_uniform(self, value: NDArray, conditional: Conditional) -> NDArray:
-        return ndtr(transport.whiten(value[..., None], self.centre, self.root)[..., 0])
+        return ndtr(self._whiten(value[..., None])[..., 0])
 
     def from_uniform(self, uniforms: NDArray, conditional: Conditional) -> NDArray:
         with np.errstate(invalid="ignore"):
             return self.place(ndtri(uniforms))
 
     def place(self, normal: NDArray) -> NDArray:
-        return transport.from_normal(normal, normal.shape[2], self.centre, self.root, 1.0, 0.0)[0]
+        return self.centre[..., None] + quadratic.axes_of(self.root) @ normal
+
+    def _whiten(self, points: NDArray) -> NDArray:
+        return self.root.swapaxes(1, 2) @ (points - self.centre[..., None])
+
+    def refitted(self, coefficients: NDArray) -> "_Gaussian":
+        """Return the Gaussian of a quadratic whose frame is this one."""
+        newton = quadratic.Newton(*self.centre.shape[::-1])
+        newton.coefficients, newton.start = coefficients.T, self.centre.T
+        newton.frame = newton.typical = quadratic.groups_last(self.root)
+        newton.reach = EIS_REACH
+        newton.solve()
+        return _Gaussian(newton.peak.T, quadratic.groups_first(newton.root))
 
 
 class EIS(Proposal):
@@ -59,9 +70,10 @@ class EIS(Proposal):
         self.rounds, self.n_points = rounds, n_points
 
     def start(self, initial: NDArray, conditional: Conditional, tuning: bool) -> None:
-        self._anchor = _Gaussian(*first_guess(initial, conditional, True))
-        design = quadratic.scatter(initial.shape[1], self.n_points or 0)
-        self._design, self._normal = design, np.tile(design.points, (len(initial), 1, 1))
+        costly = conditional.target.density.is_black_box
+        found = first_guess(conditional.log_density, initial, conditional.edge, costly)
+        self._anchor = _Gaussian(found.centre, found.root)
+        self._stencil = quadratic.scatter(initial.shape[1], self.n_points or 0)
         self._seen: list[_Gaussian] = []
         self._iteration = 0
         self._last: _Gaussian | None = None
@@ -70,17 +82,18 @@ class EIS(Proposal):
         if self._last is None or conditional.target.follows_others:
             fit = self._anchor
             for _ in range(self.rounds):
-                coefficients = self._design.fit(conditional.log_density(fit.place(self._normal)))
-                found = quadratic.newton(coefficients, fit.centre, fit.root, False, fit.root, 50.0)
-                fit = _Gaussian(*found[:2])
+                values = conditional.log_density(fit.place(self._stencil.points))
+                fit = fit.refitted(self._stencil.fit(values))
             self._last = fit
         return self._last
 
-    def propose(self, retained: NDArray, auxiliary: Any, conditional: Conditional) -> Cloud:
+    def propose(self, retained: NDArray, auxiliary: Any, conditional: Conditional) -> Particles:
         scheme = conditional.scheme or "stratified"
-        return mixture_cloud([self.family(conditional)], np.ones(1), retained, scheme, conditional)
+        return mixture_particles(
+            [self.family(conditional)], np.ones(1), retained, scheme, conditional
+        )
 
-    def learn(self, outcome: Outcome, conditional: Conditional) -> None:
+    def tune(self, points: NDArray, weights: NDArray, conditional: Conditional) -> None:
         assert self._last is not None
         self._iteration += 1
         self._seen = [*self._seen[-31:], self._last]
@@ -128,11 +141,11 @@ class PriorMixture(Proposal):
         if isinstance(self._main, EIS):
             self._main.start(initial, conditional, tuning)
 
-    def propose(self, retained: NDArray, auxiliary: Any, conditional: Conditional) -> Cloud:
+    def propose(self, retained: NDArray, auxiliary: Any, conditional: Conditional) -> Particles:
         main = self._main.family(conditional) if isinstance(self._main, EIS) else self._main
         scheme = conditional.scheme or "stratified"
-        return mixture_cloud([main, self._prior], self._shares, retained, scheme, conditional)
+        return mixture_particles([main, self._prior], self._shares, retained, scheme, conditional)
 
-    def learn(self, outcome: Outcome, conditional: Conditional) -> None:
+    def tune(self, points: NDArray, weights: NDArray, conditional: Conditional) -> None:
         if isinstance(self._main, EIS):
-            self._main.learn(outcome, conditional)
+            self._main.tune(points, weights, conditional)

@@ -11,10 +11,9 @@ from scipy.special import logsumexp
 from pymc_miis.density.conditional import Target
 from pymc_miis.density.distributions import VariableProposal
 from pymc_miis.density.evaluator import Evaluator, Values
+from pymc_miis.fitting.designs import is_mirrored
 from pymc_miis.graph.nodes import Node
-from pymc_miis.kernel import Cloud
-from pymc_miis.proposals import schemes
-from pymc_miis.proposals.base import Conditional, Proposal
+from pymc_miis.proposals.base import Conditional, Particles, Proposal
 
 _BISECTIONS = 64
 
@@ -35,13 +34,13 @@ def retained_component(odds: NDArray, rng: np.random.Generator) -> NDArray:
     return (odds + rng.gumbel(size=odds.shape)).argmax(axis=0)
 
 
-def mixture_cloud(
+def mixture_particles(
     families: Sequence[Family],
     shares: NDArray,
     retained: NDArray,
     scheme: str,
     conditional: Conditional,
-) -> Cloud:
+) -> Particles:
     """Draw particles from a mixture, given the retained one in slot 0."""
     rng, count = conditional.rng, conditional.n_particles
 
@@ -53,10 +52,9 @@ def mixture_cloud(
     if len(families) > 1:
         own = retained_component(log_parts(retained[..., None])[..., 0], rng)
         place = np.cumsum(shares)[own] - shares[own] * rng.random(len(own))
-        mirrored = schemes.is_mirrored(scheme, count)
-        places = rng.random((len(own), count // 2 if mirrored else count))
-        if scheme != "independent":
-            places = schemes.stratify(place, places)
+        mirrored = is_mirrored(scheme, count)
+        layers = "independent" if scheme == "independent" else "layered"
+        places = conditional.uniforms(layers, place, count // 2 if mirrored else count)
         labels = np.searchsorted(np.cumsum(shares)[:-1], places)
         labels[:, 0] = own
         labels = np.tile(labels, 2) if mirrored else labels  # a pair shares its component
@@ -64,7 +62,7 @@ def mixture_cloud(
     if scheme != "independent":
         behind = np.array([family.to_uniform(retained, conditional) for family in families])
         first = behind[own, np.arange(len(own))]
-    uniforms = schemes.uniforms(scheme, first, count, rng)
+    uniforms = conditional.uniforms(scheme, first, count)
     drawn = [family.from_uniform(uniforms, conditional) for family in families]
     points = np.ascontiguousarray(np.choose(labels[:, None], drawn))
     lost = ~np.isfinite(points).all(axis=1)
@@ -74,7 +72,7 @@ def mixture_cloud(
     parts = log_parts(points)
     log_density = parts[0] if len(parts) == 1 else logsumexp(parts, axis=0)
     lost[:, 1:] |= ~np.isfinite(log_density[:, 1:])  # by rounding, at the edge of the support
-    return Cloud(points, np.where(lost, -np.inf, -log_density), conditional.first_slot)
+    return Particles(points, np.where(lost, -np.inf, -log_density), conditional.first_slot)
 
 
 def supported_scheme(parts: Sequence[VariableProposal], requested: str | None) -> str:
@@ -190,8 +188,8 @@ class FromDistributions(Proposal):
         if conditional.target.density.is_fused:
             _check_coverage(self._family, initial, conditional)
 
-    def propose(self, retained: NDArray, auxiliary: Any, conditional: Conditional) -> Cloud:
-        return mixture_cloud([self._family], np.ones(1), retained, self._scheme, conditional)
+    def propose(self, retained: NDArray, auxiliary: Any, conditional: Conditional) -> Particles:
+        return mixture_particles([self._family], np.ones(1), retained, self._scheme, conditional)
 
 
 def _check_coverage(family: Family, initial: NDArray, conditional: Conditional) -> None:

@@ -6,26 +6,41 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from pymc.model import Model
 from pymc.step_methods.compound import BlockedStep
 from pymc.util import get_random_generator
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from pymc_miis import _compat
 from pymc_miis.density import pickling
+from pymc_miis.density.store import Densities
 from pymc_miis.density.workers import Workers
 from pymc_miis.graph.model import ModelGraph
+from pymc_miis.native.state import Record
+from pymc_miis.plan.options import Options, checked_executor
 from pymc_miis.steps import display
 from pymc_miis.steps.faults import InvalidParticles, check_storage
-from pymc_miis.steps.options import Options, checked_executor
-from pymc_miis.steps.plan import Planner
-from pymc_miis.steps.sweep import Chain, Sampler
+from pymc_miis.sweep.chain import Sampler
+from pymc_miis.sweep.run import Run
 
 Point = dict[str, NDArray]
+Seed = int | np.random.Generator | None
+
+
+def _outline(model: Model) -> list[Any]:
+    """Return what must stay the same, besides the data in the step's own terms."""
+    shared = [x for x in ancestors(model.free_RVs) if isinstance(x, TensorSharedVariable)]
+    values = [x.get_value(borrow=True) for x in shared]
+    sizes = [x.shape if x.ndim or x.dtype.kind == "f" else int(x) for x in values]
+    return [[*model.basic_RVs, *model.potentials, *model.deterministics], sizes]
 
 
 class MIISStep(BlockedStep):
-    """Connects a `Chain` to PyMC."""
+    """Connects a `Run` to PyMC."""
 
     default_tune_steps = 300
+    _state_class = _compat.StepState
 
     def __new__(cls, *args: Any, **kwargs: Any) -> "MIISStep":
         # PyMC's own constructor would keep the arguments, executor and all, to pickle them.
@@ -37,9 +52,9 @@ class MIISStep(BlockedStep):
     def _set_up(
         self,
         options: Options,
-        model: Any,
+        model: Model,
         executor: Any,
-        rng: Any,
+        rng: Seed,
         initial_point: Point | None,
         compile_kwargs: dict[str, Any] | None,
     ) -> None:
@@ -47,37 +62,60 @@ class MIISStep(BlockedStep):
         self._workers = None if executor is None else Workers(checked_executor(executor))
         self.vars = [model.rvs_to_values[model[name]] for name in options.names]
         self._invalid: InvalidParticles | None = None
-        self._n_threads = 1
+        self._n_threads, self._n_copied_draws = 1, 0
         self._build(initial_point)
         self._restart(rng)
-
-    def __getstate__(self) -> bytes:
-        # PyMC's own pickler would look for a notebook's `wrap_py` Op by name.
-        return pickling.dumps(vars(self))
-
-    def __setstate__(self, state: bytes) -> None:
-        self.__dict__ = pickle.loads(state)
 
     def _build(self, point: Point | None = None) -> None:
         point = point or _compat.initial_point(self._model)
         options = self._options
         graph = ModelGraph(self._model, options.names, point, self._compile_kwargs, options.backend)
-        blocks = Planner(graph, self._options, self._workers).blocks()
-        self._sampler = Sampler(graph, self._options, blocks)
+        self._sampler = Sampler(Densities(graph, self._workers), options)
+        self._outline, self._n_named = _outline(self._model), len(self._model.named_vars)
         check_storage(self._sampler.recorder.bytes_per_draw, None)
         graph.dependence.forget()
-        self._chain: Chain | None = None
+        self._run: Run | None = None
+        self._saved: Record | None = None
 
-    def _restart(self, rng: Any) -> None:
+    def __getstate__(self) -> bytes:
+        # PyMC's own pickler would look for a notebook's `wrap_py` Op by name.
+        return pickling.dumps(vars(self) | {"_run": None, "_saved": self.chain})
+
+    def __setstate__(self, state: bytes) -> None:
+        self.__dict__ = pickle.loads(state)
+
+    def _current_run(self) -> Run:
+        if self._run is None:
+            rng = self.rng if self._saved is None else np.random.default_rng(0)
+            self._run = Run(self._sampler, rng, self._n_threads)
+            if self._saved is not None:
+                self._run.restore(self._saved)
+            self._saved = None
+            graph, state = self._sampler.graph, self._run.chain.state
+            self._views = {key: graph.value(name, state) for name, key in graph.point_keys.items()}
+        return self._run
+
+    @property
+    def chain(self) -> Record | None:
+        """All that has changed since the chain started: the main part of `sampling_state`."""
+        return self._saved if self._run is None else self._run.save()
+
+    @chain.setter
+    def chain(self, saved: Record | None) -> None:
+        self._run, self._saved = None, saved
+
+    def _restart(self, rng: Seed) -> None:
         # One instance may serve many chains, and each must start untuned.
         self.rng = get_random_generator(rng, copy=False)
-        self.tune, self._chain = True, None
+        self.tune, self.chain = True, None
+        if _compat.sampling_call() is None and not _compat.is_chain_process():
+            self._invalid, self._n_copied_draws = None, 0
 
-    def set_rng(self, rng: Any) -> None:
+    def set_rng(self, rng: Seed) -> None:
         """Start a chain (PyMC 5)."""
         self._restart(rng)
 
-    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+    def setup_chain(self, rng: Seed, tune: int, draws: int) -> None:
         """Start a chain (PyMC 6)."""
         self._restart(rng)
 
@@ -86,20 +124,34 @@ class MIISStep(BlockedStep):
         call = _compat.sampling_call()
         if call is None or _compat.is_chain_process():
             return
-        if self._sampler.graph.data_changed():
+        # A step that was built in a nested model must see the terms of the one that is sampled.
+        if call.model is not None and all(x in call.model.value_vars for x in self.vars):
+            self._model = call.model
+        has_grown = len(self._model.named_vars) != self._n_named
+        if (
+            has_grown
+            or self._outline != _outline(self._model)
+            or self._sampler.graph.data_changed()
+        ):
             self._build()
         check_storage(self._sampler.recorder.bytes_per_draw, call)
         if self._workers is not None and call.parallel:
             self._workers.check_chain_processes(call.start_method)
         self._n_threads = min(call.threads_per_chain or 1, os.cpu_count() or 1)
-        self._invalid = InvalidParticles(call, [block.names for block in self._sampler.blocks])
+        # PyMC's own trace starts as zeros and copies each stat at once, which saves us doing so.
+        is_plain = not (call.custom_trace or call.has_callback)
+        self._n_copied_draws = (call.tune + call.draws) * is_plain
+        self._invalid = InvalidParticles(call, [block.names for block in self._sampler.plan.blocks])
 
     @property
     def stats_dtypes(self) -> list[dict[str, Any]]:  # type: ignore[override]
         """The stats' types for PyMC's default trace, which ignores declared shapes."""
+        return [_compat.LiveTypes(self._stat_types)]
+
+    def _stat_types(self) -> dict[str, np.dtype]:
         self._prepare_run()
         stats = self._sampler.recorder.specification.items()
-        return [{name: np.dtype(entry) if entry[1] else entry[0] for name, entry in stats}]
+        return {name: np.dtype(entry) for name, entry in stats}
 
     @property
     def stats_dtypes_shapes(self) -> dict[str, Any]:  # type: ignore[override]
@@ -121,25 +173,23 @@ class MIISStep(BlockedStep):
         point : dict
         stats : list of one dict
         """
-        if self._sampler.graph.data_changed(thorough=False):
+        has_grown = len(self._model.named_vars) != self._n_named
+        if has_grown or self._sampler.graph.data_changed(thorough=False):
             self._build(point)
-        graph = self._sampler.graph
-        if self._chain is None:
-            self._chain = Chain(self._sampler, self.rng, self._n_threads)
-        state = self._chain.state
-        for name, key in graph.point_keys.items():
-            held, given = graph.value(name, state), point[key]
+        run = self._current_run()
+        for key, held in self._views.items():
+            given = point[key]
             # Keep the digits that a float32 point has lost, unless another step has moved it.
-            if given.dtype != np.float32 or not np.array_equal(held.astype(np.float32), given):
+            if given.dtype.char != "f" or not np.array_equal(held.astype(np.float32), given):
                 held[...] = given
-        stats = self._chain.sweep(self.tune)
+        stats = run.sweep(self.tune, run.n_sweeps >= self._n_copied_draws)
         if self._invalid is not None and not self.tune:
             key = self._sampler.recorder.prefix + "invalid"
             stats[key] = self._invalid.count(stats[key])
         # PyMC records a point by position, so the keys keep their order.
         moved = dict(point)
-        for name, value in zip(self._options.names, self.vars, strict=True):
-            moved[graph.point_keys[name]] = graph.value(name, state).astype(value.type.dtype)
+        for value in self.vars:
+            moved[value.name] = self._views[value.name].astype(value.type.dtype)
         return moved, [stats]
 
     def _progressbar_config(self, n_chains: int = 1) -> tuple[list[Any], dict[str, list[Any]]]:  # type: ignore[override]

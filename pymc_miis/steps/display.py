@@ -8,29 +8,18 @@ from rich.progress import TextColumn
 from rich.table import Column
 from rich.text import Text
 
-from pymc_miis.steps.sweep import Sampler
-
-_HEADINGS = ("variables", "groups", "colours", "proposal", "N", "stores", "kept together by")
+from pymc_miis.plan import table
+from pymc_miis.sweep.chain import Sampler
 
 
 def _rows(sampler: Sampler) -> list[tuple[str, ...]]:
-    rows = []
-    for plan, header in zip(sampler.blocks, sampler.recorder.header.blocks, strict=True):
-        smallest, largest = plan.sizes.min(), plan.sizes.max()
-        size = f"{smallest}" if smallest == largest else f"{smallest} to {largest}"
-        reason = "the terms of " + ", ".join(plan.culprits) if plan.culprits else "nothing"
-        if largest > 1 and not plan.culprits:
-            reason = "a joint proposal"
-        numbers = (f"{header.n_groups} of size {size}", header.n_colours, plan.kind)
-        cells = (", ".join(plan.names), *numbers, plan.n_particles, header.store, reason)
-        rows.append(tuple(map(str, cells)))
-    return rows
+    return table.rows(sampler.plan, [block.store for block in sampler.recorder.header.blocks])
 
 
 def as_text(sampler: Sampler) -> str:
-    table = [_HEADINGS, *_rows(sampler)]
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
+    cells = [table.HEADINGS, *_rows(sampler)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
     return "\n".join([sampler.options.step, *lines])
 
 
@@ -42,7 +31,7 @@ def as_html(sampler: Sampler) -> str:
     # The class keeps MathJax from reading dollar signs in names.
     return (
         f'<table class="tex2jax_ignore mathjax_ignore"><caption>{sampler.options.step}</caption>'
-        f"<thead>{line('th', _HEADINGS)}</thead><tbody>{body}</tbody></table>"
+        f"<thead>{line('th', table.HEADINGS)}</thead><tbody>{body}</tbody></table>"
     )
 
 
@@ -57,7 +46,7 @@ def progress_columns(sampler: Sampler, n_chains: int) -> tuple[list[Any], dict[s
 
 
 def progress_reader(sampler: Sampler) -> Callable[[dict[str, Any]], dict[str, float]]:
-    prefix, count = sampler.recorder.prefix, len(sampler.blocks)
+    prefix, count = sampler.recorder.prefix, len(sampler.plan.blocks)
 
     def read(stats: dict[str, Any]) -> dict[str, float]:
         return {

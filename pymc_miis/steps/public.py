@@ -1,14 +1,15 @@
 """The three step methods."""
 
+from concurrent.futures import Executor
 from typing import Any
 
 from numpy.typing import ArrayLike
-from pymc.model import modelcontext
+from pymc.model import Model, modelcontext
 
+from pymc_miis.plan import options as checks
+from pymc_miis.plan.options import Options, Variables
 from pymc_miis.proposals.base import Kernel
-from pymc_miis.steps import options as checks
-from pymc_miis.steps.base import MIISStep, Point
-from pymc_miis.steps.options import Options
+from pymc_miis.steps.base import MIISStep, Point, Seed
 
 _COMMON = """n_particles : int, optional
         N, counting the retained particle. By default each block takes 12 to 64, by its cost.
@@ -69,7 +70,7 @@ class MIISGibbs(MIISStep):
 
     def __init__(
         self,
-        vars: Any = None,
+        vars: Variables = None,
         *,
         blocks: Any = None,
         proposal: Any = None,
@@ -78,9 +79,9 @@ class MIISGibbs(MIISStep):
         store: str = "auto",
         adapt: bool = True,
         backend: str = "auto",
-        executor: Any = None,
-        model: Any = None,
-        rng: Any = None,
+        executor: Executor | None = None,
+        model: Model | None = None,
+        rng: Seed = None,
         initial_point: Point | None = None,
         compile_kwargs: dict[str, Any] | None = None,
         **unknown: Any,
@@ -114,7 +115,7 @@ class MIIS(MIISStep):
 
     def __init__(
         self,
-        vars: Any = None,
+        vars: Variables = None,
         *,
         proposal: Any = None,
         kernel: Kernel | None = None,
@@ -123,9 +124,9 @@ class MIIS(MIISStep):
         store: str = "auto",
         adapt: bool = True,
         backend: str = "auto",
-        executor: Any = None,
-        model: Any = None,
-        rng: Any = None,
+        executor: Executor | None = None,
+        model: Model | None = None,
+        rng: Seed = None,
         initial_point: Point | None = None,
         compile_kwargs: dict[str, Any] | None = None,
         **unknown: Any,
@@ -162,7 +163,7 @@ class MIISRandomWalk(MIISStep):
 
     def __init__(
         self,
-        vars: Any = None,
+        vars: Variables = None,
         *,
         cov: ArrayLike | None = None,
         n_particles: int | None = None,
@@ -170,9 +171,9 @@ class MIISRandomWalk(MIISStep):
         store: str = "auto",
         adapt: bool = True,
         backend: str = "auto",
-        executor: Any = None,
-        model: Any = None,
-        rng: Any = None,
+        executor: Executor | None = None,
+        model: Model | None = None,
+        rng: Seed = None,
         initial_point: Point | None = None,
         compile_kwargs: dict[str, Any] | None = None,
         **unknown: Any,

@@ -1,0 +1,130 @@
+"""The controls that all quantities share, and the candidate fits on them."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_miis.estimators import guard
+from pymc_miis.estimators.conditional import varies
+from pymc_miis.estimators.quantities import Quantity
+from pymc_miis.estimators.regression import BatchMeans, Corrected, PerChain, Regression
+from pymc_miis.record import Record, StepRecord, element_names
+
+_DRAWS_PER_COLUMN, FEWEST_DRAWS = 6, 40
+_LINEAR = ["value", "score", "extra move", "offset", "g"]
+_SLOPES = ["slope", "slope times value"]
+
+
+def time_last(array: NDArray, columns: slice = slice(None)) -> NDArray:
+    return np.array(np.moveaxis(array[..., columns], 2, 0), dtype=np.float64, order="C")
+
+
+class _Subset:
+    """A fit that uses only some of the controls."""
+
+    def __init__(self, fit: guard.Fit, used: NDArray) -> None:
+        self._fit, self._used = fit, used
+
+    def correct(self, draws: NDArray, own: NDArray) -> Corrected:
+        found = self._fit.correct(draws, own)
+        shared = np.zeros((len(draws), len(self._used)))
+        shared[:, self._used] = found.shared
+        return replace(found, shared=shared)
+
+
+def _slope_controls(step: StepRecord) -> Iterator[tuple[str, str, NDArray]]:
+    """Yield Stein's controls of the first and the second degree: (kind, name, series)."""
+    if (stored := step.slopes("slope")) is None:
+        return
+    slopes, names = time_last(stored), element_names(step.header.sloped)
+    yield from (("slope", name, series) for name, series in zip(names, slopes, strict=True))
+    for column, place in enumerate(step.header.slope_of_value):
+        if place >= 0:
+            # Integration by parts gives the product a mean of minus one, where there are slopes.
+            values, has_slope = step["feature"][..., column], slopes[place].any(axis=1)[:, None]
+            yield _SLOPES[1], names[place], (values - values.mean()) * slopes[place] + has_slope
+
+
+class SharedControls:
+    """The features and controls of every step, and of the user's functions g."""
+
+    def __init__(self, record: Record, extra: Sequence[Quantity]) -> None:
+        sizes = record.posterior.sizes
+        self.n_chains, self.n_draws = sizes["chain"], sizes["draw"]
+        nothing = np.empty((0, self.n_chains, self.n_draws))
+        features, controls = [nothing], [nothing]
+        self.labels: list[str] = []
+        kinds, control_kinds = [], []
+        for step in record.steps:
+            count, labels = step.header.n_values, step.header.control_labels()
+            if not labels:
+                continue
+            values, stored = time_last(step["feature"]), time_last(step["control"])
+            # Squares about the mean are not collinear with the values.
+            middle = values[:count].mean(axis=(1, 2), keepdims=True)
+            values[count : 2 * count] = (values[:count] - middle) ** 2
+            stored[count : 2 * count] -= 2 * middle * stored[:count]
+            features.append(values)
+            controls.append(stored)
+            kinds += [kind for kind, _ in labels[: len(values)]]
+            control_kinds += [kind for kind, _ in labels[: len(stored)]]
+            self.labels += [f"{kind} of {name}" for kind, name in labels[: len(stored)]]
+        for step in record.steps:
+            for kind, name, series in _slope_controls(step):
+                controls.append(series[None])
+                control_kinds.append(kind)
+                self.labels.append(f"{kind} of {name}")
+        for quantity in extra:
+            features.append(time_last(quantity.flat))
+            kinds += ["g"] * len(features[-1])
+            for mean in quantity.means:
+                picked, weighted = time_last(mean.picked), time_last(mean.mean)
+                controls.append(
+                    (picked - weighted) * varies(weighted, picked, (1, 2))[:, None, None]
+                )
+                control_kinds += ["g"] * len(picked)
+                suffixes = [f"[{n}]" for n in range(len(picked))] if len(picked) > 1 else [""]
+                self.labels += [f"{quantity.name}{x} in block {mean.block}" for x in suffixes]
+        self._features, self._controls = np.concatenate(features), np.concatenate(controls)
+        self._kinds, self._control_kinds = np.array(kinds, str), np.array(control_kinds, str)
+        self._fits: dict[tuple[type, bytes, bytes], guard.Fit] = {}
+
+    def _fit(self, kind: type, kinds: Sequence[str], draws: int) -> list[guard.Fit]:
+        """Fit on some kinds of column, if there are such and `draws` can support that."""
+        features, used = np.isin(self._kinds, kinds), np.isin(self._control_kinds, kinds)
+        used &= self._controls.any(axis=(1, 2))
+        key, size = (kind, features.tobytes(), used.tobytes()), int(features.sum() + used.sum())
+        if self.n_draws < 12 or draws < max(_DRAWS_PER_COLUMN * size, FEWEST_DRAWS):
+            return []
+        if key not in self._fits:
+            self._fits[key] = _Subset(kind(self._features[features], self._controls[used]), used)
+        return [self._fits[key]]
+
+    @cached_property
+    def linear(self) -> list[guard.Fit]:
+        """The richest linear fit that the draws can support."""
+        choices = ([*_LINEAR, "slope"], ["slope"] if "slope" in self._control_kinds else _LINEAR)
+        draws = self.n_chains * self.n_draws
+        fits = (self._fit(Regression, kinds, draws) for kinds in (*choices, _LINEAR, []))
+        return next(filter(None, fits), [])
+
+    @cached_property
+    def regressions(self) -> list[guard.Fit]:
+        """Candidates, from the simplest to the richest."""
+        draws, everything = self.n_chains * self.n_draws, [*_LINEAR, "square"]
+        fits = (
+            self._fit(Regression, [], draws) + self._fit(Regression, _SLOPES, draws) + self.linear
+        )
+        fits += self._fit(Regression, everything + _SLOPES, draws)
+        if self.n_chains > 1 and "slope" not in self._control_kinds:
+            fits += self._fit(PerChain, _LINEAR, self.n_draws // 2)
+            fits += self._fit(PerChain, everything, self.n_draws // 2)
+        return list(dict.fromkeys(fits))
+
+    @cached_property
+    def batch_means(self) -> list[guard.Fit]:
+        used = self._control_kinds != "offset"
+        return [_Subset(BatchMeans(self._controls[used]), used)] if self.n_draws >= 4 else []
