@@ -1,10 +1,13 @@
-"""Effective draws of posterior means per CPU second, beside nutpie and other peers.
+"""Effective draws per CPU second, of posterior means and of the draws, beside nutpie and others.
 
-Both sides use their defaults. CPU time counts warm-up, sampling and our estimation. Compiling is
-timed apart, in a first short run. Our variance is that between separate one-chain runs; a peer's
-is ArviZ's ESS of the mean. Run it on an otherwise idle machine.
+Both sides use their defaults. CPU time counts warm-up, sampling and estimation. Compiling is timed
+apart, in a first short run. Our variance is that between separate one-chain runs; a peer's is
+ArviZ's ESS of the mean. nutpie also gets the gradient as a control variate, which is the fair rival
+for means. Run it on an otherwise idle machine.
 """
 
+import functools
+import inspect
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -17,10 +20,13 @@ import numpy as np
 import pymc as pm
 from matplotlib import pyplot
 from numpy.typing import NDArray
-from scipy.stats import gmean
+from scipy.stats import gmean, hmean
 
 import pymc_miis as miis
-from examples import hierarchies, models, study
+from examples import gallery, hierarchies, models, study
+
+_MOST_RATIO = 1e4  # a parameter that is estimated exactly must not decide a geometric mean
+_DRAWS_PER_GRADIENT, _SOME_GRADIENTS = 6, 32
 
 
 @dataclass
@@ -28,6 +34,7 @@ class Speed:
     means: NDArray  # effective draws per second, for each parameter
     draws: NDArray  # the same for the plain draws
     compiling: float
+    controlled: NDArray | None = None  # the same for nutpie's means, with the gradient as a control
 
 
 @dataclass
@@ -44,34 +51,66 @@ def _timed(function: Callable[[], Any]) -> tuple[Any, float]:
     return function(), time.process_time() - start
 
 
+def _draws(idata: Any, names: list[str]) -> Any:
+    posterior = idata["posterior"]
+    return getattr(posterior, "dataset", posterior)[names].astype(float)
+
+
 def _ess(idata: Any, names: list[str]) -> NDArray:
-    found = az.ess(idata, var_names=names, method="mean")
+    found = az.ess(_draws(idata, names), method="mean")
     return np.concatenate([np.ravel(found[name]) for name in names])
 
 
 def run_miis(model: pm.Model, names: list[str], draws: int, runs: int) -> Speed:
     def prepare() -> Any:
         step = miis.MIISGibbs(model=model)
-        miis.summary(study.sample(step, model, 100, 1, tune=70), names)
+        miis.estimate(study.sample(step, model, draws, 2, tune=130), var_names=names)
         return step
 
     step, compiling = _timed(prepare)
     start, plain = time.process_time(), {"tune": draws} if draws < 1000 else {}
-    replicates = study.replicate_runs(step, model, draws, runs, seed=1, batch=4, **plain)
-    tables = [miis.summary(run, names) for run in replicates]
-    seconds = (time.process_time() - start) / runs
-    mean, sd, ess = (np.array([x[key] for x in tables]) for key in ("mean", "sd", "ess_plain"))
-    means = (sd**2).mean(axis=0) / mean.var(axis=0, ddof=1) / seconds
-    return Speed(means, 1 / (1 / ess).mean(axis=0) / seconds, compiling)
+    means, plain_ess, variances, untimed = [], [], [], 0.0
+    for run in study.replicate_runs(step, model, draws, runs, seed=1, batch=4, **plain):
+        found = miis.estimate(run, var_names=names).sel(stat="mean")
+        table, seconds = _timed(lambda run=run: miis.summary(run, names, method="mc"))
+        means.append(np.concatenate([np.ravel(found[name]) for name in names]))
+        plain_ess.append(table["ess_plain"])
+        variances.append(table["sd"] ** 2)
+        untimed += seconds  # like the peer's ESS, this only serves the comparison
+    seconds = (time.process_time() - start - untimed) / runs
+    ess = np.mean(variances, axis=0) / np.var(means, axis=0, ddof=1)
+    return Speed(ess / seconds, hmean(plain_ess, axis=0) / seconds, compiling)
+
+
+def _ess_with_gradients(idata: Any, names: list[str]) -> NDArray:
+    """Correct each chain by least squares on the others' gradients, wherever that helps."""
+    slopes, posterior = idata["sample_stats"]["gradient"].values, _draws(idata, names)
+    draws = np.dstack([posterior[name].values.reshape(*slopes.shape[:2], -1) for name in names])
+    corrected = draws.copy()
+    for chain in range(len(draws)):
+        x, y = (np.delete(z, chain, axis=0).reshape(-1, z.shape[2]) for z in (slopes, draws))
+        x, y = x - x.mean(axis=0), y - y.mean(axis=0)
+        if len(x) >= _DRAWS_PER_GRADIENT * x.shape[1]:
+            corrected[chain] -= slopes[chain] @ np.linalg.lstsq(x, y)[0]
+            continue
+        # Too many to fit: each parameter takes the gradients that go with it most.
+        for column, links in enumerate(np.abs(y.T @ x) / np.linalg.norm(x, axis=0)):
+            chosen = np.argsort(links)[-_SOME_GRADIENTS:]
+            fit = np.linalg.lstsq(x[:, chosen], y[:, column])[0]
+            corrected[chain, :, column] -= slopes[chain][:, chosen] @ fit
+    ess = [az.ess(series, method="mean") for series in np.moveaxis(corrected, 2, 0)]
+    return ess * draws.var(axis=(0, 1)) / corrected.var(axis=(0, 1))
 
 
 def run_nutpie(model: pm.Model, names: list[str], draws: int, chains: int) -> Speed:
     import nutpie
 
-    compiled, compiling = _timed(lambda: nutpie.compile_pymc_model(model))
+    compiled, compiling = _timed(lambda: nutpie.compile_pymc_model(model, var_names=names))
     options = {"draws": draws, "chains": chains, "cores": 1, "progress_bar": False, "seed": 1}
-    idata, seconds = _timed(lambda: nutpie.sample(compiled, **options))
-    return Speed(*[_ess(idata, names) / seconds] * 2, compiling)
+    idata, seconds = _timed(lambda: nutpie.sample(compiled, store_gradient=True, **options))
+    plain = _ess(idata, names) / seconds
+    controlled, fitting = _timed(lambda: _ess_with_gradients(idata, names))
+    return Speed(plain, plain, compiling, np.maximum(plain, controlled / (seconds + fitting)))
 
 
 def run_pymc(
@@ -116,9 +155,22 @@ def _mixture(marginalised: bool = False) -> pm.Model:
     return models.mixture(models.mixture_data(2000), marginalised)
 
 
-CASES = {
+def _from_gallery(build: Callable[..., gallery.Entry]) -> Case:
+    """Discrete unknowns go to nutpie summed out or, failing that, to PyMC's own steps."""
+    model, names = build()
+    if "summed" in inspect.signature(build).parameters:
+        return Case(lambda: model, names, [lambda: build(summed=True)[0]], runs=12)
+    if not model.discrete_value_vars:
+        return Case(lambda: model, names, [lambda: model], runs=12)
+    peers = {"PyMC's default steps": lambda n: run_pymc(model, names, lambda: None, 5 * n, 2)}
+    return Case(lambda: model, names, [], peers, runs=12)
+
+
+_OWN_CASES = {
     "VerbAgg": Case(models.verbagg, ["beta", "sigma"], _both(models.verbagg)),
-    "VerbAgg, non-centred": Case(lambda: models.verbagg(False), ["beta", "sigma"], [], runs=6),
+    "VerbAgg, non-centred": Case(
+        lambda: models.verbagg(False), ["beta", "sigma"], _both(models.verbagg), runs=8
+    ),
     "Exam": _hierarchy(hierarchies.exam, ["beta", "sigma", "tau"]),
     "Grouse ticks": _hierarchy(hierarchies.grouse, ["beta", "tau"]),
     "Dyestuff, sd near zero": _hierarchy(hierarchies.dyestuff, ["beta", "sigma", "tau"]),
@@ -142,9 +194,12 @@ CASES = {
     ),
 }
 
+CASES: dict[str, Callable[[], Case]] = {name: lambda x=x: x for name, x in _OWN_CASES.items()}
+CASES |= {name: functools.partial(_from_gallery, x) for name, x in gallery.MODELS.items()}
+
 
 def plot(points: list[tuple[str, float, float, float]], path: Path) -> None:
-    """Plot each comparison's ratios for the means, the worst mean, and the plain draws."""
+    """Plot each comparison's ratios for the means, the worst mean, and the slowest draws."""
     figure, axes = pyplot.subplots(figsize=(7.5, 1.2 + 0.35 * len(points)), layout="constrained")
     _, means, worst, draws = zip(*points, strict=True)
     rows = np.arange(len(points))
@@ -169,23 +224,39 @@ def main(arguments: list[str] | None = None) -> None:
     draws, rows, points, nutpie = 60 if options.quick else 1000, [], [], {}
     for title in options.cases:
         study.progress(title)
-        case, family = CASES[title], title.partition(",")[0]
+        case, family = CASES[title](), title.partition(",")[0]
         ours = run_miis(case.ours(), case.names, draws, 3 if options.quick else case.runs)
-        if family not in nutpie:
-            builds, chains = case.nutpie or CASES[family].nutpie, 2 if family == "VerbAgg" else 4
-            speeds = [run_nutpie(build(), case.names, draws, chains) for build in builds]
+        if case.nutpie and family not in nutpie:
+            chains = 2 if family == "VerbAgg" else 4
+            speeds = [run_nutpie(build(), case.names, draws, chains) for build in case.nutpie]
             nutpie[family] = max(speeds, key=lambda speed: gmean(speed.means))
-        peers = {"nutpie": nutpie[family]} | {name: run(draws) for name, run in case.others.items()}
-        for name, peer in peers.items():
-            means, plain = ours.means / peer.means, ours.draws / peer.means
-            figures = [gmean(ours.means), gmean(peer.means), gmean(means), means.min()]
-            figures += [gmean(ours.draws), gmean(plain), ours.compiling, peer.compiling]
-            rows.append([title, name, *map(study.number, figures)])
-            points.append((f"{title} / {name}", gmean(means), means.min(), gmean(plain)))
+        peers = {"nutpie": nutpie[family]} if case.nutpie else {}
+        for name, peer in (peers | {name: run(draws) for name, run in case.others.items()}).items():
+            means, plain = (
+                np.minimum(ours.means / peer.means, _MOST_RATIO),
+                ours.draws.min() / peer.draws.min(),
+            )
+            means = ours.means / peer.means if peer.controlled is None else means
+            rival = (
+                np.nan
+                if peer.controlled is None
+                else gmean(np.minimum(ours.means / peer.controlled, _MOST_RATIO))
+            )
+            figures = [
+                gmean(means),
+                means.min(),
+                rival,
+                plain,
+                gmean(peer.means),
+                ours.compiling,
+                peer.compiling,
+            ]
+            rows.append([title, name, *(study.number(x).replace("nan", "") for x in figures)])
+            points.append((f"{title} / {name}", gmean(means), means.min(), plain))
             study.progress(" | ".join(rows[-1]))
-    header = ["Model", "Peer", "Ours", "Peer's", "Ratio", "Worst ratio", "Our plain draws"]
-    header += ["Their ratio", "Our set-up (s)", "Peer's (s)"]
-    study.print_table("Effective draws per CPU second, in geometric mean", header, rows)
+    header = ["Model", "Peer", "Means", "Worst mean", "Means, peer with gradient", "Draws"]
+    header += ["Peer's ESS per second", "Our first run (s)", "Peer's compiling (s)"]
+    study.print_table("Our effective draws per CPU second, over the peer's", header, rows)
     plot(points, options.plot)
 
 

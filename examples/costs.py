@@ -1,8 +1,6 @@
 """Where time and memory go: compiling, the density, threads, growth with size, and settings."""
 
-import cProfile
 import os
-import pstats
 import subprocess
 import sys
 import tempfile
@@ -13,10 +11,12 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc.step_methods.compound import BlockedStep
 from scipy.stats import gmean
 
 import pymc_miis as miis
-from examples import hierarchies, models, study
+from examples import gallery, hierarchies, models, study, targets
+from pymc_miis.native.calls import Call, series
 
 # Each is timed in a new process, from the built model to the first draws.
 _FIRST_DRAW = {
@@ -67,13 +67,16 @@ def _seconds(function: Callable[[], Any]) -> tuple[Any, float]:
 
 
 def _per_sweep(step: Any, model: pm.Model, draws: int, cores: int = 1) -> tuple[Any, float]:
+    """Return a result, and the median time between its draws, PyMC's own work included."""
     ticks: list[float] = []
-    options = {
-        "tune": min(64, draws),
-        "cores": cores,
-        "callback": lambda **_: ticks.append(time.perf_counter()),
-    }
-    idata = study.sample(step, model, draws, 1, random_seed=1, **options)
+
+    def timed(point: dict[str, Any]) -> Any:
+        ticks.append(time.perf_counter())
+        return type(step).step(step, point)
+
+    # A callback of pm.sample would make the step copy its stats.
+    step.step = timed
+    idata = study.sample(step, model, draws, 1, random_seed=1, tune=3 * draws // 2, cores=cores)
     return idata, float(np.median(np.diff(ticks[-draws:])))
 
 
@@ -104,6 +107,27 @@ def growth(factors: tuple[int, ...] = (1, 10, 100), draws: int = 100) -> None:
     study.print_table("Growth", header, rows)
 
 
+class _Idle(BlockedStep):
+    """A step that does nothing."""
+
+    def __init__(self, vars: list[Any], model: pm.Model) -> None:
+        self.vars, self.tune = vars, True
+
+    def step(self, point: dict[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+        return point, [{}]
+
+
+def overhead(draws: int = 10_000) -> None:
+    """Time whole calls of `pm.sample` on eight schools, by turns."""
+    model = targets.funnel().model
+    steps = [miis.MIISGibbs(model=model), _Idle(model.value_vars, model=model)]
+    runs = [lambda step=step: study.sample(step, model, draws, 1, tune=300) for step in steps]
+    times = np.array([[_seconds(run)[1] for run in runs] for _ in range(8)])[1:]
+    ours, idle = 1e6 * np.median(times, axis=0) / (draws + 300)
+    ratio = np.median(times[:, 0] / times[:, 1])
+    print(f"\nEight schools: {ours:.0f} us a draw, {ratio:.1f} times an idle step's {idle:.0f} us.")
+
+
 def threads() -> None:
     model = models.verbagg(copies=10)
     step = miis.MIISGibbs(model=model)
@@ -129,26 +153,43 @@ def density() -> None:
         study.sample(miis.MIISGibbs(proposal={"taste": Stopwatch()}), model, 1, 1, tune=0)
 
 
+def _call_seconds(calls: list[Call]) -> float:
+    return min(timeit.repeat(series(calls), number=50, repeat=5)) / 50
+
+
 def shares() -> None:
-    """Profile one chain. Compiled code counts with the Python function that calls it."""
-    parts = {
-        "Densities": ["program.py"],
-        "Drawing and placing particles": ["schemes.py", "fitted.py", "transport.py"],
-        "Fits that follow the other blocks": ["fits.py", "quadratic.py", "carried.py"],
-        "Weighing and picking": ["kernel.py"],
-        "Controls and stats": ["controls.py", "recorder.py"],
-    }
+    """Time the parts of a tuned sweep on their own, and the rest of two chains of 1,000 draws."""
     columns = []
-    for model in (models.verbagg(), hierarchies.dyestuff()):
-        step, profile = miis.MIISGibbs(model=model), cProfile.Profile()
-        study.sample(step, model, 2000, 1, random_seed=1)
-        profile.runcall(study.sample, step, model, 1000, 2, random_seed=1)
-        times = [(os.path.basename(x[0]), y[2]) for x, y in pstats.Stats(profile).stats.items()]
-        own = [sum(time for file, time in times if file in files) for files in parts.values()]
-        own = 100 * np.array(own) / sum(time for _, time in times)
-        columns.append([f"{x:.0f}%" for x in (*own, 100 - own.sum())])
-    rows = list(zip([*parts, "PyMC's trace, NumPy calls and the rest"], *columns, strict=True))
-    study.print_table("Share of the time", ["Part", "VerbAgg", "Dyestuff"], rows)
+    builds = {"VerbAgg": models.verbagg(), "Dyestuff": hierarchies.dyestuff()}
+    builds["Zero-sum schools"] = gallery.schools_zero_sum()[0]
+    for model in builds.values():
+        step = miis.MIISGibbs(model=model)
+        for _ in range(2):
+            total = _seconds(lambda x=step, y=model: study.sample(x, y, 1000, 2, tune=300))[1]
+        chain = step._run.chain
+        moves = chain.running()
+        parts = [
+            [call for move in moves for call in move.proposer.calls()],
+            [call for move in moves for call in move.carry.calls()],
+        ]
+        # The kernel overwrites particles, so it is timed as the difference to whole moves.
+        proposing, carrying = map(_call_seconds, parts)
+        moving = _call_seconds([call for move in moves for call in move.calls(False)])
+        sweeping = _call_seconds([chain.link(False, True)])
+        times = 2600 * np.array(
+            [proposing, carrying, moving - proposing - carrying, sweeping - moving]
+        )
+        times = np.append(np.maximum(times, 0), total - times.sum())
+        columns.append([f"{100 * x / times.sum():.0f}%" for x in times] + [f"{total:.2f} s"])
+    titles = [
+        "Proposals, with their fits and gradients",
+        "Densities and carries",
+        "Weighing and picking",
+    ]
+    titles += ["Controls and stats", "PyMC's trace and set-up, and warm-up's Python", "In all"]
+    study.print_table(
+        "Share of the time", ["Part", *builds], list(zip(titles, *columns, strict=True))
+    )
 
 
 def settings() -> None:
@@ -174,12 +215,16 @@ def settings() -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     # A child process starts with its parent's peak memory, so start_up comes first.
-    parts = {part.__name__: part for part in (start_up, density, threads, growth, shares, settings)}
+    parts = {
+        part.__name__: part
+        for part in (start_up, overhead, density, threads, growth, shares, settings)
+    }
     parser = study.parser(__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=f"any of {list(parts)}")
     options = parser.parse_args(arguments)
     study.quieten()
     if options.quick:
+        overhead(50)
         density()
         growth((1,), 5)
     for name in [] if options.quick else options.parts:
