@@ -8,6 +8,7 @@ nav:
   - Estimates and diagnostics: estimates.md
   - Your own proposals: proposals.md
   - The method: method.md
+  - Densities: densities.md
   - Benchmarks: benchmarks.md
   - Calibration: calibration.md
   - The paper's tables: paper.md
