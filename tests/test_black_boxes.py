@@ -119,6 +119,16 @@ def test_an_exception_keeps_its_message_and_gains_the_values(threads):
             sample(step)
 
 
+def test_an_exception_while_a_shape_is_sought_names_the_point():
+    class Shapeless(Failing):
+        otypes = (pt.dvector,)
+
+    with pm.Model():
+        pm.Potential("box", Shapeless()(pm.Normal("x", 2, shape=1)))
+        with pytest.raises(ZeroDivisionError, match=r"gave up\n.*initial point, x = \[2"):
+            miis.MIIS()
+
+
 def run(executor=None, op=None, **options):
     with model_with(op or Counted()):
         step = miis.MIIS(n_particles=4, executor=executor)

@@ -162,7 +162,7 @@ def test_multivariate_distributions():
     assert_means(idata, {"share": [0.2, 0.3, 0.5]})
 
 
-def test_a_proposal_that_misses_part_of_the_support_is_refused():
+def test_a_proposal_that_misses_part_of_the_support_is_refused(backend):
     with pm.Model():
         pm.Normal("x")
         with pytest.raises(ValueError, match="whole support"):

@@ -120,7 +120,13 @@ class Lowering:
                 for shape in values
             ]
         if self._start and _compat.is_black_box(apply.op):
-            return [np.shape(value) for value in _compat.evaluate(apply.outputs, self._start)]
+            try:
+                return [np.shape(value) for value in _compat.evaluate(apply.outputs, self._start)]
+            except Exception as wrapped:
+                error = _compat.original_error(wrapped)
+            values = ", ".join(f"{x.name} = {value}" for x, value in self._start.items())
+            error.add_note(f"The model raised this at its initial point, {values}")
+            raise error
         return shapes
 
     def _recurrence(self, scan: _compat.ScanParts, outputs: list[Variable]) -> list[Node] | None:

@@ -185,7 +185,7 @@ class FromDistributions(Proposal):
         self._family, self._scheme = family, scheme
 
     def start(self, initial: NDArray, conditional: Conditional, tuning: bool) -> None:
-        if conditional.target.density.is_fused:
+        if not conditional.target.density.is_black_box:
             _check_coverage(self._family, initial, conditional)
 
     def propose(self, retained: NDArray, auxiliary: Any, conditional: Conditional) -> Particles:
