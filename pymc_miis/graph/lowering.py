@@ -124,8 +124,8 @@ class Lowering:
                 return [np.shape(value) for value in _compat.evaluate(apply.outputs, self._start)]
             except Exception as wrapped:
                 error = _compat.original_error(wrapped)
-            values = ", ".join(f"{x.name} = {value}" for x, value in self._start.items())
-            error.add_note(f"The model raised this at its initial point, {values}")
+            point = ", ".join(f"{x.name} = {value}" for x, value in self._start.items())
+            error.add_note(f"The model raised this at its initial point, {point}")
             raise error
         return shapes
 
