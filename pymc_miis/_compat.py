@@ -4,7 +4,6 @@
 """
 
 import inspect
-import logging
 import multiprocessing
 import traceback
 import warnings
@@ -23,6 +22,7 @@ from pymc.distributions.distribution import PartialObservedRV
 from pymc.logprob.abstract import MeasurableOp
 from pymc.logprob.transforms import CircularTransform, Transform
 from pymc.logprob.utils import CheckParameterValue, local_check_parameter_to_ninf_switch
+from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.step_methods.compound import StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pytensor.compile.builders import OpFromGraph
@@ -527,31 +527,25 @@ class StepState(StepMethodState):
 _reported: set[str] = set()
 
 
-def _report(token: str, message: str, stat: np.ndarray) -> np.ndarray:
-    if token not in _reported:
-        _reported.add(token)
-        logging.getLogger("pymc_miis").warning(message)
-    return stat
+def _first_of(token: str, message: str) -> SamplerWarning | None:
+    is_new = token not in _reported
+    _reported.add(token)
+    return SamplerWarning(WarningType.CONVERGENCE, message, "warn") if is_new else None
 
 
-class _Messenger(np.ndarray):
-    report: tuple[str, str]
-
+class _WarningOnce(SamplerWarning):
     def __reduce__(self) -> tuple[Any, ...]:
-        return _report, (*self.report, np.array(self))
+        return _first_of, (self.extra, self.message)
 
 
-def reported_once(token: str, message: str, stat: np.ndarray) -> np.ndarray:
-    """Log `message` in PyMC's main process, once per token, and return `stat` for storing.
+def warning_once(token: str, message: str) -> SamplerWarning:
+    """Return a stat that PyMC logs, and only once for all the chain processes that share `token`.
 
-    PyMC has no hook at the end of a run, and only that process hears from every chain. So in a
-    chain's process the stat makes the report when it is unpickled.
+    PyMC has no hook at the end of a run, and only its main process hears from every chain. So the
+    repeats are dropped there, as they are unpickled.
     """
-    if not is_chain_process():
-        return _report(token, message, stat)
-    messenger = stat.view(_Messenger)
-    messenger.report = (token, message)
-    return messenger
+    kind = _WarningOnce if is_chain_process() else SamplerWarning
+    return kind(WarningType.CONVERGENCE, message, "warn", extra=token)
 
 
 def is_wrapped_function_without_home(value: object) -> bool:

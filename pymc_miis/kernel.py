@@ -45,6 +45,7 @@ class Cloud(Struct):
     leaving: Floats  # the weight of all but the retained particle
     n_invalid: int
     picks_far: int  # whether to pick the particle half the total weight away from the retained
+    is_drawn: int  # whether the carry has made the picks itself, for all groups jointly
     on_trouble: Call  # raises, unless the infinities among the particles are harmless
 
     def __init__(
@@ -113,7 +114,7 @@ def _pick(cloud: Cloud) -> None:
                     points[group, i, n] = points[group, i, kept]
             chosen = np.uint64(n) if (weight > 0) & (passed <= place) else chosen
             passed += weight
-        moved = False
+        chosen, moved = np.uint64(cloud.pick[group]) if cloud.is_drawn else chosen, False
         for i in range(size):
             state[elements[group, i]] = points[group, i, chosen]
             moved |= points[group, i, chosen] != points[group, i, kept]

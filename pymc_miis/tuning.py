@@ -60,6 +60,25 @@ def climbing_rise(size: int) -> float:
     return 12.0 + 4 * size**0.5
 
 
+# Separated modes ---------------------------------------------------------------------------------
+
+EXPLORED = 32  # the sweep of the search: after a field's leans, and before any costly trial
+LARGEST_SEARCH = 12  # coordinates; in more, a start seldom falls into a second basin
+MOST_SEPARATE_MODES = 8
+N_PRIOR_STARTS = 24
+RAY_POINTS = 10  # from a mode towards a start, to see whether the density rises again
+LEAST_VALLEY = 1.5  # a shallower dip in the log density hinders no heavy-tailed proposal
+LEAST_MODE_MASS = 12.0  # the log of the ratio beyond which no default run could tell
+EVEN_SHARE = 0.3  # of the particles go evenly to all modes, as Laplace's masses are rough
+
+
+def search_budget(n_groups: int, size: int, cost: float, costly: bool) -> int:
+    """Return how many points a search may evaluate: about a tenth of a default run's time."""
+    if size > LARGEST_SEARCH or n_groups > 32:
+        return 0
+    return 1500 if costly else int(np.clip(15e6 / (cost + 5000), 1200, 3000))
+
+
 # Fitted proposals --------------------------------------------------------------------------------
 
 FIRST_WIDENING, MOMENT_WIDENING = 1.1, 1.05  # too narrow costs far more than too wide
@@ -123,6 +142,27 @@ def scan_breadth(n_groups: int, costly: bool) -> int:
     return 16 if costly else int(np.clip(20_000 // n_groups, 16, 512))
 
 
+# Discrete unknowns that move with continuous ones ------------------------------------------------
+
+FEW_STATES = 8  # summing so few out costs a small multiple of what the joint density does
+LARGEST_TABLE = 60_000  # rows times states; beyond, a particle takes over 100 microseconds
+MOST_CHAIN_STATES = 12  # the forward algorithm is written out for the square of this
+COSTLIEST_SELECTION = 3e9  # indicators times the multiplications of a factor: a second a sweep
+REFITS_BEFORE_PARTNERS, N_PARTNERS = 4, 4  # by then the sites have been fitted
+
+
+def window_width(n_rows: int) -> int:
+    """Sum over as many states as are cheap. Fewer than 16 are hardly freer than one."""
+    width = min(LARGEST_TABLE // (3 * n_rows), 1024)
+    return width if width >= 16 else 0
+
+
+def affinities(correlations: NDArray) -> NDArray:
+    """Return the chance of pairing an indicator with each partner. Only close ones need swaps."""
+    squares = correlations**4
+    return 0.9 * squares / np.maximum(squares.sum(axis=1, keepdims=True), 0.3)
+
+
 # Trajectories ------------------------------------------------------------------------------------
 
 ACCEPTANCE = 0.8  # as for NUTS
@@ -166,6 +206,36 @@ def metric_prior(n_draws: int, size: int) -> float:
     return 1e-6 if n_draws > 1.5 * size else 1e-4 * size
 
 
+# Fields ------------------------------------------------------------------------------------------
+
+SMALL_BLOCK = 10  # one fitted proposal serves so few elements better than a field
+MOST_SCALES = 100  # each few of them take a move, and so a factorisation
+SCALES_PER_MOVE = 7  # more make the weights of a few particles uneven
+MOST_FIELD_ROUNDS = 30  # of Newton's method, which takes about five from an ordinary start
+SITE_SHARE = 0.7  # of a new fit of the sites; whole steps can swing between wide and narrow
+AVERAGING_ROUNDS = 2  # at each refit; the scales' centre moves too, so more gain little
+FIRST_LEANS, MOST_LEANS = 32, 12  # updates that tell the scales' spread; each scale costs two fits
+LEAST_SPREAD = 0.15  # of a log scale, which may look narrow only because it has no lean yet
+LEANING_REACH = 5.0  # in sds; further out, a straight line is no guide
+FIRST_TURN, LONGEST_TURN = 0.5, 2.5  # in radians; the longest makes any orbit one step
+LOST_TURN = 0.1  # with a step this short, the fit may be far from the bulk
+MOST_TURNS = 32.0  # steps of an orbit; a fit that needs more is no use
+
+
+def refits_sites(iteration: int, last: int) -> bool:
+    """A refit costs ten to fifty updates, so only some windows end with one."""
+    return iteration >= max(8, 4 * last)
+
+
+def batches_of_offsets(n_entries: int) -> int:
+    """Measure the predictors' spread from 8 to 64 draws. Many rows mean that it matters little."""
+    return int(np.clip(300_000 // n_entries, 1, 8))
+
+
+def field_particle_count(each: float) -> int:
+    return next((n for n in (24, 16) if n * each < _FREE_PARTICLES), 8)
+
+
 # Costs, and what pays ----------------------------------------------------------------------------
 
 DRAW_COST = 80_000.0  # the work of PyMC and of the estimates, for each draw
@@ -176,6 +246,8 @@ _PARTICLE_COUNTS = (64, 48, 32, 24, 16, 12)  # fewer than 12 lose most of the st
 BLACK_BOX_PARTICLES = 16
 _FREE_PARTICLES = 70_000.0  # below this, the precision of means grows faster than a draw's cost
 _SLOWEST_USEFUL = 20.0  # beyond this autocorrelation time, a default run is too short to use
+GAIN_OF_FIELDS = 10.0  # of their means over their draws, where the fit is not exact
+YOUNG_FIELD = 4.0  # how much better one may get between the first trials and the first choice
 HOPED_TIME = 2.0  # the autocorrelation time that a move is credited with before its trial
 
 
@@ -189,6 +261,14 @@ def gradient_cost(units: float) -> float:
 
 def leapfrog_cost(size: int, rank: int) -> float:
     return size * (1.5 + 0.25 * rank) + 10 * rank
+
+
+def bearing_cost(work: float, units: float, size: int, count: int) -> float:
+    return density_cost(units, count) + count * (0.15 * work + 1.5 * size)
+
+
+def solving_cost(n_numbers: int) -> float:
+    return 3.0 * n_numbers
 
 
 def fit_cost(n_groups: int, size: int) -> float:
@@ -244,6 +324,11 @@ def gain_of_controls(
     """
     most = 2 * min(time, 15) if n_latent_blocks <= 1 and log_spread < 0.3 else 2
     return 1 + most * float(np.clip((evenness - 0.4) / 0.35, 0, 1))
+
+
+def hoped_worth_of_passes(cost: float, n_latent_blocks: int) -> float:
+    """Rate passes that have not run, at what they reach on a hierarchy that suits them."""
+    return worth(12.0, cost, gain_of_controls(0.65, 12.0, n_latent_blocks, 0.0))
 
 
 def worth(time: float, cost: float, gain: float = 1.0) -> float:

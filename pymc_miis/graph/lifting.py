@@ -11,7 +11,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_miis.graph import nodes
 from pymc_miis.graph.lowering import Lowering
-from pymc_miis.graph.nodes import Constant, Lookup, Map, Node, Reduce, Take
+from pymc_miis.graph.nodes import Constant, Lookup, Map, Node, Reduce, Running, Take
 
 _FUNCTIONS = {
     "div": pt.true_div,
@@ -59,6 +59,10 @@ class Lifting:
                 joined = pt.concatenate([self.lift(source) for source in node.inputs])
                 in_order = np.array_equal(node.index, np.arange(node.size))
                 return joined[: node.size] if in_order else joined[node.index]
+            case Running(function=name):
+                lines = self.lift(node.inputs[0]).reshape((-1, node.length))
+                totals = (pt.cumsum if name == "add" else pt.cumprod)(lines, axis=1)
+                return pt.concatenate([pt.zeros(1, "float64"), totals.ravel()])
             case Lookup():
                 table, offset = map(self.lift, node.inputs)
                 whole = pt.switch(pt.isnan(offset), 0, offset).astype("int64")

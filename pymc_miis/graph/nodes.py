@@ -167,6 +167,17 @@ class Recurrence(Node):
     results: list[tuple[Node, int, Node | None]]
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
+class Running(Recurrence):
+    """A spare element, and then the running folds of an input whose lines have `length` items."""
+
+    length: int
+
+    def reading(self, inputs: Sequence[Node]) -> Node:
+        same = tuple(inputs) == self.inputs
+        return self if same else running(self.function, inputs[0], self.length)
+
+
 CHEAP_FUNCTIONS = {"add", "sub", "mul", "neg", "sqr", "switch", "lt", "le", "eq", "ne", "and", "or"}
 IDENTITY = {"add": 0.0, "mul": 1.0, "maximum": -np.inf, "minimum": np.inf, "and": 1.0, "or": 0.0}
 
@@ -244,6 +255,22 @@ def reduce(function: str, source: Node, axes: Iterable[int], keepdims: bool = Fa
     ordered = take([source], source.positions.transpose(kept + folded))
     lengths = np.full(prod(shape), prod(source.shape[axis] for axis in folded))
     return reduce_segments(function, ordered, lengths, shape)
+
+
+def running(function: str, source: Node, length: int) -> Running:
+    """Fold each line of `source` as one scan, which starts afresh where a line does."""
+    goes_on = constant(np.arange(source.size) % length > 0)
+    item, flag, last = (Placeholder((1,), source=x) for x in (source, goes_on, None))
+    body = Map((1,), (flag, Map((1,), (last, item), function=function), item), function="switch")
+    return Running(
+        (1 + source.size,),
+        (source,),
+        function=function,
+        n_steps=source.size,
+        feeds={item: (source, 0, 1), flag: (goes_on, 0, 1), last: (None, 0, 1)},
+        results=[(body, 1, constant([0.0]))],
+        length=length,
+    )
 
 
 def walk(outputs: Iterable[Node], done: Callable[[Node], bool] = lambda _: False) -> list[Node]:

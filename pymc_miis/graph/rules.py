@@ -18,7 +18,7 @@ from pymc_miis.native.functions import is_supported
 
 # Beyond these sizes, writing an Op out element by element costs more than PyTensor's own routine.
 _LARGEST_PRODUCT = 20_000_000
-_LARGEST_RUNNING_SUM = 100_000
+_LONGEST_WRITTEN_RUN = 24
 _LARGEST_MATRIX = 6
 _LARGEST_EXACT_INTEGER = 2.0**53 - 1
 
@@ -296,12 +296,14 @@ def _other(op: Op, node: Apply, inputs: list[Node]) -> Node | None:
     return None
 
 
-def _running(function: str, source: Node, axis: int) -> Node | None:
-    length = source.shape[axis]
-    if source.size * length > _LARGEST_RUNNING_SUM:
-        return None
-    lines = np.moveaxis(source.positions, axis, -1)
-    repeated = nodes.take([source], lines[..., np.tril_indices(length)[1]])
-    lengths = np.broadcast_to(np.arange(1, length + 1), lines.shape).reshape(-1)
-    totals = nodes.reduce_segments(function, repeated, lengths, lines.shape)
+def _running(function: str, source: Node, axis: int) -> Node:
+    """Write out a short running sum, whose early elements then do not depend on the late ones."""
+    length, lines = source.shape[axis], np.moveaxis(source.positions, axis, -1)
+    if length > _LONGEST_WRITTEN_RUN and source.size:
+        scan = nodes.running(function, nodes.take([source], lines), length)
+        totals = nodes.take([scan], 1 + np.arange(source.size).reshape(lines.shape))
+    else:
+        repeated = nodes.take([source], lines[..., np.tril_indices(length)[1]])
+        lengths = np.broadcast_to(np.arange(1, length + 1), lines.shape).reshape(-1)
+        totals = nodes.reduce_segments(function, repeated, lengths, lines.shape)
     return rearrange(lambda numbered: np.moveaxis(numbered, -1, axis), totals)

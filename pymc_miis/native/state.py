@@ -26,7 +26,7 @@ def _fields(owner: object, path: str, seen: set[int]) -> Iterator[tuple[str, obj
     if not isinstance(owner, Stateful) or id(owner) in seen:
         return
     seen.add(id(owner))
-    for name in sorted({*vars(owner), *owner.numbers} - {*owner.unsaved}):
+    for name in sorted({*vars(owner), *owner.in_slots} - {*owner.unsaved}):
         value, kinds = getattr(owner, name), (np.ndarray, np.generic, np.random.Generator)
         if isinstance(value, (*kinds, int, float)) or isinstance(owner, Copied):
             yield f"{path}.{name}", owner, name

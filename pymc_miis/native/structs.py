@@ -86,7 +86,7 @@ class _Reference:
 class Stateful:
     """An object whose arrays, numbers and generators are part of a chain's state."""
 
-    numbers: ClassVar[tuple[str, ...]] = ()  # those that live in slots
+    in_slots: ClassVar[tuple[str, ...]] = ()  # the numbers that compiled code shares
     unsaved: ClassVar[tuple[str, ...]] = ()  # attributes that hold addresses, or nothing that lasts
 
 
@@ -107,7 +107,7 @@ class Struct(Stateful):
             if hint in (int, float):
                 kind = types.int64 if hint is int else types.float64
                 setattr(cls, name, _Number(slot, "_integers" if hint is int else "_doubles"))
-                cls.numbers += (name,)
+                cls.in_slots += (name,)
             else:
                 kind = getattr(hint, "numba_type", None) or (None, *get_args(hint))[-1]
                 if not isinstance(kind, types.Type):
