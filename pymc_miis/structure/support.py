@@ -28,6 +28,8 @@ def _limits(variable: Variable) -> tuple[Variable | float, Variable | float]:
         return 0, op.dist_params(variable.owner)[0]
     if isinstance(op, pm.HyperGeometric):
         return 0, op.dist_params(variable.owner)[2]
+    if type(op).__name__ == "DiscreteMarkovChainRV":  # of pymc-extras, with the matrix first
+        return 0, variable.owner.inputs[0].shape[-1] - 1
     return -np.inf, np.inf
 
 
@@ -43,6 +45,15 @@ def state_range(graph: ModelGraph, name: str) -> tuple[NDArray, NDArray]:
         end = node.values.reshape(node.shape) if isinstance(node, Constant) else open_end
         ends.append(np.broadcast_to(end, shape).reshape(-1))
     return ends[0], ends[1]
+
+
+def state_ranges(graph: ModelGraph, names: Sequence[str]) -> tuple[NDArray, NDArray]:
+    """Return the same for several variables, by place in the flat state."""
+    low, high = np.zeros((2, graph.size))
+    for name in names:
+        elements = graph.elements([name])
+        low[elements], high[elements] = state_range(graph, name)
+    return low, high
 
 
 def is_unordered(graph: ModelGraph, name: str) -> bool:

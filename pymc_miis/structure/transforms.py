@@ -34,6 +34,23 @@ def transform_edges(graph: ModelGraph, elements: NDArray) -> NDArray:
     return graph.functions["edges"][elements]
 
 
+def relabellings(graph: ModelGraph, elements: NDArray) -> list[NDArray]:
+    """List orders of a group's coordinates that swap two neighbours in all vectors of a size."""
+    first, found = elements[0], []
+    vectors = [graph.unknowns[name] for name in sorted(graph.names_of(first))]
+    vectors = [x for x in vectors if x.size > 1 and np.isin(graph.elements([x.name]), first).all()]
+    for length in sorted({x.shape[0] for x in vectors}):
+        for place in range(length - 1):
+            order = np.arange(graph.size)
+            for x in (x for x in vectors if x.shape == graph.outputs[x.name].shape):
+                rows = order[x.start : x.start + x.size].reshape(x.shape[0], -1)
+                if len(rows) == length:
+                    rows[[place, place + 1]] = rows[[place + 1, place]]
+            if (order[first] != first).any():
+                found.append(np.argmax(order[first][:, None] == first, axis=1))
+    return found
+
+
 def whole_elements(graph: ModelGraph) -> NDArray:
     """Flag the integers in the flat state."""
     flags = np.zeros(graph.size, bool)
