@@ -1,0 +1,90 @@
+"""Tell a model's *field*, which is near Gaussian once its *scales* are known, from those."""
+
+import contextlib
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_miis.graph.model import ModelGraph
+from pymc_miis.structure.blocks import MANY_GROUPS
+from pymc_miis.structure.pieces import NoField, Pieces
+from pymc_miis.structure.precision import Precision
+from pymc_miis.structure.transforms import transform_edges
+
+_FEW_SCALES = 12
+_SHARED = 64  # elements of a variable that joins each part of a field that is split
+_MOST_WORK = 30_000_000  # multiplications of a factor; at eight particles that takes 40 ms
+_FREE_WORK, _WORK_PER_ENTRY = 100_000, 10  # about what the density costs anyway
+_SPLIT_GAIN = 4  # in work, for which parts that mix a little worse are taken
+
+
+class _Reader:
+    """Splits each term once for each set of field variables that it reads."""
+
+    def __init__(self, graph: ModelGraph) -> None:
+        self._graph, self._known = graph, dict[tuple[int, frozenset[str]], Pieces]()
+
+    def pieces(self, field: Sequence[str]) -> dict[int, Pieces]:
+        found = {}
+        for number, term in enumerate(self._graph.terms):
+            if read := term.node.variables.intersection(field):
+                if (number, read) not in self._known:
+                    self._known[number, read] = Pieces(term.node, read)
+                found[number] = self._known[number, read]
+        return found
+
+    def belongs(self, name: str, field: list[str]) -> bool:
+        """Say whether a variable is a peer of those in `field`, and not a scale of them."""
+        graph, size = self._graph, self._graph.unknowns[name].size
+        is_bent = np.isfinite(transform_edges(graph, graph.elements([name]))).any()
+        if is_bent and size < MANY_GROUPS:
+            return False
+        try:
+            before, after = self.pieces(field), self.pieces([*field, name])
+        except NoField:
+            return False
+        for number, old in before.items():
+            if after[number].order > old.order > 0:
+                term = graph.terms[number]
+                largest = max(graph.unknowns[x].size for x in field if x in term.node.variables)
+                if term.name in field or (size <= _FEW_SCALES and 2 * size < largest):
+                    return False
+        return True
+
+    def precision(self, field: list[str], most: int) -> Precision:
+        return Precision(self._graph, field, list(self.pieces(field).values()), most)
+
+
+def find_fields(
+    graph: ModelGraph, names: Sequence[str], least: int = MANY_GROUPS
+) -> list[Precision]:
+    """Return one field among `names`, or none, or one for each large variable if they fill in."""
+    reader, field = _Reader(graph), list[str]()
+
+    def priority(name: str) -> tuple[int, bool]:
+        edges = transform_edges(graph, graph.elements([name]))
+        return -edges.size, bool(np.isfinite(edges).any())
+
+    for name in sorted(names, key=priority):
+        if reader.belongs(name, field):
+            field.append(name)
+    if graph.elements(field).size < least:
+        return []
+    large = [name for name in field if graph.unknowns[name].size > _SHARED]
+    whole = None
+    with contextlib.suppress(NoField):
+        whole = reader.precision(field, _MOST_WORK)
+        if whole.pattern.work <= _FREE_WORK + _WORK_PER_ENTRY * whole.n_entries:
+            return [whole]
+    # Two large crossed factors fill in a dense block. Apart, each with the fixed effects, they
+    # still mix well (Papaspiliopoulos, Roberts and Zanella, 2020).
+    if len(large) > 1:
+        shared = [name for name in field if name not in large]
+        with contextlib.suppress(NoField):
+            parts = [reader.precision([name, *shared], _MOST_WORK) for name in large]
+            if (
+                whole is None
+                or _SPLIT_GAIN * sum(x.pattern.work for x in parts) < whole.pattern.work
+            ):
+                return parts
+    return [whole] if whole else []
