@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -28,6 +29,15 @@ from pymc_miis.graph.terms import Term, split_terms
 
 WIDEST_ANGLE = 3 * np.pi
 _USUAL_COUNT = 2**15
+
+
+@dataclass
+class Rejections:
+    """The particles at which a user's code has failed, if such particles are to get no weight."""
+
+    is_on: bool = False
+    count: int = 0
+    example: str = ""
 
 
 class ModelGraph:
@@ -64,6 +74,8 @@ class ModelGraph:
         self.functions: dict[Hashable, Any] = {}  # what is compiled, shared among blocks
         self._data: dict[SharedVariable, tuple[Any, Any]] = {}
         self._stand_ins: dict[Variable, Variable] = {}
+        self.joint, self.summed = self, frozenset[str]()  # see `with_densities`
+        self.rejections = Rejections()
         self.size, start = 0, {}
         for variable in model.free_RVs:
             name, value = variable.name, model.rvs_to_values[variable]
@@ -110,6 +122,25 @@ class ModelGraph:
             inside = algebra.apply("le", algebra.apply("abs", self.unknowns[name]), WIDEST_ANGLE)
             self.angle_terms.append(Term(name, algebra.apply("switch", inside, 0, -np.inf)))
         self.terms += self.angle_terms
+
+    def with_densities(
+        self, replaced: Collection[str], densities: Mapping[str, Variable], summed: Collection[str]
+    ) -> "ModelGraph":
+        """Return the graph in which `densities`, that sum out some labels, replace others.
+
+        It keeps all the unknowns, and `joint` remains the model's own graph.
+        """
+        new = copy.copy(self)
+        for name in ("_read", "incidence", "incidence_by_column"):
+            vars(new).pop(name, None)
+        new.functions, new.summed = {}, self.summed.union(summed)
+        new.densities = [x for x in self.densities if x[0] not in replaced] + [*densities.items()]
+        # The labels' own move checks these terms, and NumPy would take seconds over a chain's scan.
+        new.checkable = [x for x in self.checkable if x not in summed and x in dict(new.densities)]
+        terms = [term for name, x in densities.items() for term in self.terms_of(name, x)]
+        new.terms = [x for x in self.terms if x.name not in replaced]
+        new.terms += [term for term in terms if not term.is_idle]
+        return new
 
     def new_lowering(self) -> Lowering:
         return Lowering({self.inputs[k]: x for k, x in self.unknowns.items()}, self.start_values)
