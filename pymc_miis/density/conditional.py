@@ -124,9 +124,11 @@ class Target:
             inside[graph.dependence.hub_of[own[0]]] = inside[own].all()
             weight[graph.dependence.hub_of[own[0]]] = 2
         self._moves = matrix @ (1 - inside) > 0
-        self.follows_others = bool(self._moves.any())
         self.couples_coordinates = bool(np.any((matrix @ weight > 1) & self._moves))
         self.neighbours = neighbours(graph, flat)
+        # The place of a window of summed states says little of where the mass is.
+        self.stands_alone = graph.names_of(self.neighbours) <= graph.summed
+        self.follows_others = bool(self._moves.any()) and not (graph.summed and self.stands_alone)
         self.density = Density(self, np.ones_like(self._moves))
         self._checked = [x for x in graph.readers(self.names) if x in graph.checkable]
         whole = len(self._checked) == len(graph.readers(self.names))

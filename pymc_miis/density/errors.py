@@ -29,6 +29,9 @@ class ParticleError(Exception):
         return _rebuild_particle_error, (_take_apart(self.error), self.particle)
 
 
+Failures = list[ParticleError] | None
+
+
 class WorkerTraceback(Exception):
     """The text of a traceback in another process."""
 
@@ -45,6 +48,10 @@ def raise_at(error: BaseException, where: str) -> NoReturn:
         # PyMC sends the exception through a pipe, and then ends this process.
         ForkingPickler.register(type(error), lambda sent: (_rebuild, (_take_apart(sent),)))
     raise error from error.__cause__
+
+
+def describe(error: BaseException) -> str:
+    return f"{type(error).__name__}({_message(error)!r})"
 
 
 def _message(error: BaseException) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_miis import _compat
-from pymc_miis.density.errors import ParticleError, raise_at
+from pymc_miis.density.errors import Failures, ParticleError, describe, raise_at
 from pymc_miis.density.fused.program import Program, Request
 from pymc_miis.density.fused.schedule import Scheduler
 from pymc_miis.density.opaque import BatchFunction
@@ -61,7 +61,7 @@ class Evaluator:
         )
         alone = self._own is None and self._shared is None
         self.native = self.program if alone and isinstance(self.program, Program) else None
-        self.is_thread_safe = alone
+        self.is_thread_safe, self._rejects = alone, as_log_density and graph.rejections.is_on
         self.is_black_box = self._own is not None and self._own.function.is_black_box
         self.cost: int = self.program.cost + (self._own.cost if self._own else 0)
 
@@ -70,11 +70,16 @@ class Evaluator:
             self.program.prepare(n_particles)
 
     def __call__(self, state: NDArray, points: NDArray) -> NDArray:
+        failed: list[int] | None = [] if self._rejects else None
         if self._own is not None:
-            points = np.concatenate([points, self._own(state, points)])
+            points = np.concatenate([points, self._own(state, points, failed)])
         if self._shared is not None:
             state = np.concatenate([state, self._shared.remembered(state)])
-        return self.program(state, points)
+        values = self.program(state, points)
+        if failed:
+            # Of several groups only one may be at fault, and a NaN has them tried one by one.
+            values[:, failed] = -np.inf if len(values) == 1 else np.nan
+        return values
 
 
 def can_fail(node: Node, backend: str, names: Set[str] | None = None) -> bool:
@@ -218,7 +223,9 @@ class OpaqueInputs:
             self._last = (inputs, self(state, state[self._elements, None])[:, 0])
         return self._last[1]
 
-    def __call__(self, state: NDArray, points: NDArray) -> NDArray:
+    def __call__(self, state: NDArray, points: NDArray, failed: list[int] | None = None) -> NDArray:
+        """Given a list, add the particles that fail to it, and raise no error for them."""
+        failures: Failures = None if failed is None else []
         states = np.tile(state, (points.shape[1], 1))
         states[:, self._elements] = points.T
         arguments = []
@@ -229,11 +236,16 @@ class OpaqueInputs:
             arguments.append((stack if batched else stack[0, ...]).astype(dtype))
         try:
             if self._workers is None:
-                values = self.function(arguments)
+                values = self.function(arguments, failures)
             else:
-                values = self._workers.evaluate(self.function, arguments)
+                values = self._workers.evaluate(self.function, arguments, failures)
         except ParticleError as failure:
             self._explain(failure.error, states[failure.particle])
+        if failures and failed is not None:
+            failed += [failure.particle for failure in failures]
+            point = describe_values(self._graph, self._names, states[failed[-1]])
+            self._graph.rejections.count += len(failures)
+            self._graph.rejections.example = f"{describe(failures[-1].error)} at {point}"
         if len(values) != self.function.n_rows:
             raise ValueError(
                 "A custom Op changed the shape of its output. Return the same shape for all values."
@@ -242,6 +254,12 @@ class OpaqueInputs:
 
     def _explain(self, error: BaseException, state: NDArray) -> NoReturn:
         where = "The model raised this at " + describe_values(self._graph, self._names, state)
+        if not self._graph.rejections.is_on:
+            where += (
+                '. If it may fail at some points, pass on_error="reject" to the step. To keep the '
+                "draws of a run that fails, sample with trace=ZarrTrace(folder), and open them "
+                "with pymc_miis.recover(folder)."
+            )
         raise_at(error, where)
 
 

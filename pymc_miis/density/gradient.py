@@ -41,7 +41,7 @@ def _differentiate(
     readers, inputs = graph.readers(names), [graph.inputs[name] for name in names]
     densities = [density for name, density in graph.densities if name in readers]
     # The stabilised graph has the better gradient, but a late rewrite may bring an Op without one.
-    for late in (True, False):
+    for late in (True,) if graph.summed else (True, False):
         source = densities
         if not late:
             raw = graph.freeze([graph.logps[name] for name in readers], stabilize=False)
@@ -80,7 +80,7 @@ class Gradient:
         slopes: list[Variable],
     ) -> None:
         self._graph, self._names, self._elements = graph, frozenset(names), graph.elements(names)
-        self._readers, branches = graph.readers(names), Branches(graph, names)
+        self._readers, branches = graph.readers(names), Branches(graph.joint, names)
         self.is_smooth = branches.is_smooth
         self.is_black_box = not set(self._readers).isdisjoint(graph.black_box_names)
         # Rewritten together, they share whatever they have in common.
@@ -151,7 +151,11 @@ class Gradient:
         # A point that is ruled out already must not reach a user's function.
         if self._guard and not (np.isfinite(points).all() and self._guard(state, points) > -np.inf):
             return np.append([-np.inf], np.full(1 + len(points), np.nan))[:, None]
-        return self._function(state, points)
+        if not (self._graph.rejections.is_on and isinstance(self._function, OpaqueInputs)):
+            return self._function(state, points)
+        values = self._function(state, points, failed := list[int]())
+        values[0, failed] = -np.inf
+        return values
 
     @cached_property
     def _reference(self) -> Reference:
@@ -159,7 +163,8 @@ class Gradient:
 
     def verify(self, state: NDArray, point: NDArray) -> bool:
         """Compare the value and the gradient with PyTensor's, as `Density.verify` does."""
-        if self.is_black_box or not isinstance(self._function, Evaluator):
+        is_summed = not self._graph.summed.isdisjoint(self._readers)
+        if self.is_black_box or is_summed or not isinstance(self._function, Evaluator):
             return True
         moved, n = state.copy(), self._elements.size
         moved[self._elements] = np.ravel(point)

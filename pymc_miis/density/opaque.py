@@ -13,7 +13,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace, vectorize_graph
 
 from pymc_miis import _compat
-from pymc_miis.density.errors import ParticleError
+from pymc_miis.density.errors import Failures, ParticleError
 
 _COMPILING = threading.Lock()  # PyTensor's configuration is global
 
@@ -72,7 +72,8 @@ class BatchFunction:
             self._compiled[vectorised] = _compat.compile_function(inputs, outputs, options)
         return self._compiled[vectorised]
 
-    def __call__(self, arguments: Sequence[NDArray]) -> NDArray:
+    def __call__(self, arguments: Sequence[NDArray], failures: Failures = None) -> NDArray:
+        """Given a list of `failures`, add each particle's error to it and leave NaN there."""
         count = max(
             (len(x) for x, flag in zip(arguments, self.batched, strict=True) if flag), default=1
         )
@@ -85,9 +86,9 @@ class BatchFunction:
                     # The loop below either finds the particle at fault, or shows that only
                     # batching fails and takes over.
                     self._vectorises = isinstance(error, np.linalg.LinAlgError)
-            return np.column_stack([self._single(arguments, index) for index in range(count)])
+            return np.column_stack([self._single(arguments, n, failures) for n in range(count)])
 
-    def _single(self, arguments: Sequence[NDArray], particle: int) -> NDArray:
+    def _single(self, arguments: Sequence[NDArray], particle: int, failures: Failures) -> NDArray:
         function = self._function(False)
         values = [
             x[particle, ...] if flag else x for x, flag in zip(arguments, self.batched, strict=True)
@@ -97,4 +98,8 @@ class BatchFunction:
         except Exception as error:
             if isinstance(error, np.linalg.LinAlgError) and not self.is_black_box:
                 return np.full(self.n_rows, np.nan)
-            raise ParticleError(_compat.original_error(error), particle) from None
+            failure = ParticleError(_compat.original_error(error), particle)
+        if failures is None:
+            raise failure from None
+        failures.append(failure)
+        return np.full(self.n_rows, np.nan)

@@ -66,7 +66,8 @@ class GuardedSum:
         self.is_fused = backend == "auto" and not self._guarded
         self.native = None if self._guarded else self._first.native
         self.is_black_box = any(evaluator.is_black_box for evaluator in self._guarded)
-        self._isolates = len(elements) > 1 and not (self.is_fused or self.is_black_box)
+        spares_calls = self.is_black_box and not graph.rejections.is_on
+        self._isolates = len(elements) > 1 and not (self.is_fused or spares_calls)
         self._is_discrete = all(map(graph.is_discrete, names))
         self._outside = np.setdiff1d(graph.elements(sorted(read)), moving)
         self._last: dict[int, tuple[NDArray, NDArray, NDArray]] = {}
@@ -123,7 +124,7 @@ class GuardedSum:
             safe = np.where(alive[:, None], points, state[self._elements][..., None])
             flat = np.concatenate([safe.reshape(self._elements.size, -1), riding])
             values[:, columns] = evaluator(state, flat[:, columns])
-        if evaluator.is_black_box and not riding.size:
+        if evaluator.is_black_box and not (riding.size or self._isolates):
             self._last[phase] = (outside, np.where(alive[:, None], points, np.nan), values)
         return values
 

@@ -27,7 +27,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_miis.density import pickling
-from pymc_miis.density.errors import ParticleError
+from pymc_miis.density.errors import Failures, ParticleError
 from pymc_miis.density.opaque import BatchFunction
 
 if TYPE_CHECKING:
@@ -171,8 +171,10 @@ class Workers:
             self._process = os.getpid()
         return self._executor
 
-    def evaluate(self, function: BatchFunction, arguments: Sequence[NDArray]) -> NDArray:
-        """Do as ``function(arguments)``, with one task per particle."""
+    def evaluate(
+        self, function: BatchFunction, arguments: Sequence[NDArray], failures: Failures = None
+    ) -> NDArray:
+        """Do as ``function(arguments, failures)``, with one task per particle."""
         executor = self._current()
         _OWN[function.token] = function
         count = len(arguments[function.batched.index(True)])
@@ -196,6 +198,9 @@ class Workers:
             lacking = []
             for particle, future in zip(waiting, futures, strict=True):
                 answer = future.result()
+                if isinstance(answer, ParticleError) and failures is not None:
+                    failures.append(ParticleError(answer.error, particle))
+                    answer = np.full((function.n_rows, 1), np.nan)
                 if isinstance(answer, ParticleError):
                     for other in futures:
                         other.cancel()
