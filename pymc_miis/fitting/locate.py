@@ -70,7 +70,11 @@ def _by_turns(
 
 
 def locate(
-    log_density: LogDensity, start: NDArray, bounded: NDArray, root: NDArray | None = None
+    log_density: LogDensity,
+    start: NDArray,
+    bounded: NDArray,
+    root: NDArray | None = None,
+    most_rounds: int = tuning.MOST_LOCATING_ROUNDS,
 ) -> Located:
     """Take damped Newton steps in a frame that adapts, starting from that of `root`.
 
@@ -91,7 +95,7 @@ def locate(
     best_mass, best_height = np.full((2, n_groups), -np.inf)
     idle, first = np.zeros(n_groups), None
     n_rounds = 0
-    while n_rounds < tuning.MOST_LOCATING_ROUNDS:
+    while n_rounds < most_rounds:
         n_rounds += 1
         values = heights_at(stencil.place(centre, axes))
         first = values[:, 0] if first is None else first
