@@ -1,5 +1,6 @@
 """Decide each block's groups, proposal and number of particles."""
 
+import warnings
 from collections.abc import Callable, Collection
 from typing import Any
 
@@ -14,8 +15,10 @@ from pymc_miis.density.store import Densities
 from pymc_miis.graph.model import ModelGraph
 from pymc_miis.graph.nodes import Opaque, contains
 from pymc_miis.plan.data import BlockPlan, MovePlan
+from pymc_miis.plan.fields import selection
 from pymc_miis.plan.options import Options, checked_covariance
 from pymc_miis.plan.scripts import main_component, script_for
+from pymc_miis.plan.sums import sum_out
 from pymc_miis.proposals.eis import EIS
 from pymc_miis.structure import support
 from pymc_miis.structure.blocks import choose_blocks, is_chain_or_grid
@@ -33,20 +36,51 @@ class BlockPlanner:
         self._densities, self._graph, self._options = densities, densities.graph, options
 
     def blocks(self) -> list[BlockPlan]:
+        """Plan the discrete blocks first, since the continuous ones may move without them."""
         graph, options = self._graph, self._options
         names = [name for name in options.names if graph.unknowns[name].size]
         support.refuse_atoms(graph, names)
-        blocks = [[name for name in block if name in names] for block in options.blocks or []]
-        rest = [name for name in names if not any(name in block for block in blocks)]
-        # A distribution may depend on any other variable, so it keeps a block to itself.
-        alone = [x for x in rest if is_distribution(main_component(options.proposals.get(x)))]
-        blocks += [[name] for name in alone]
-        blocks += choose_blocks(graph, [name for name in rest if name not in alone])
         if not names:
             raise ValueError(
                 "The variables have no elements to sample. Name at least one that has."
             )
-        return [self._block(part, block) for block in blocks for part in self._parts(block)]
+        given = [[name for name in block if name in names] for block in options.blocks or []]
+        rest = [name for name in names if not any(name in block for block in given)]
+        # A distribution may depend on any other variable, so it keeps a block to itself.
+        alone = [x for x in rest if is_distribution(main_component(options.proposals.get(x)))]
+        given += [[name] for name in alone]
+        rest = [name for name in rest if name not in alone]
+        chosen = choose_blocks(graph, rest)
+        parts = [(part, block) for block in given + chosen for part in self._parts(block)]
+        is_free = [options.is_free and graph.is_discrete(part[0]) for part, _ in parts]
+        discrete = {
+            tuple(x): self.discrete(x) for (x, _), y in zip(parts, is_free, strict=True) if y
+        }
+        self._tie(discrete, [x for x in names if not graph.is_discrete(x)], given)
+        if (marginal := self._densities.marginal) is self._densities:
+            found = [discrete.get(tuple(part)) or self._block(part, x) for part, x in parts]
+        else:
+            planner = BlockPlanner(marginal, options)
+            smooth = [[x for x in block if not graph.is_discrete(x)] for block in [*given, rest]]
+            smooth[-1:] = choose_blocks(marginal.graph, smooth[-1])
+            found = [planner._continuous(block) for block in smooth if block]
+            found += sorted(discrete.values(), key=lambda block: not block.is_summed)
+        _report_splits(given, found)
+        return found
+
+    def _tie(
+        self, discrete: dict[tuple[str, ...], BlockPlan], smooth: list[str], given: list[list[str]]
+    ) -> None:
+        """Replace the plans of the discrete blocks that can move together with `smooth` ones."""
+        # A block that was given without a continuous variable is meant to move alone.
+        free = [key for key in discrete if list(key) not in given and smooth]
+        if not any(name in smooth for block in given for name in block):
+            for key in free:
+                if (plan := selection(self._densities, discrete[key], smooth)) is not None:
+                    discrete[key] = plan
+                    return
+        for key in free:
+            discrete[key] = sum_out(self._densities, discrete[key], smooth)
 
     def _parts(self, block: list[str]) -> list[list[str]]:
         """Give variables that need different kinds of proposal an update each."""
@@ -69,12 +103,6 @@ class BlockPlanner:
             )
         if proposal is not None:
             return self._scripted(names, block)
-        for name in (name for name in names if support.has_fixed_total(graph, name)):
-            raise ValueError(
-                f"The counts of {name!r} have a fixed total, so no one of them can move alone. "
-                f"Pass proposal={{{name}: pm.Multinomial.dist(n, p)}}, or write the counts as "
-                "a chain of Binomials or as Categorical labels."
-            )
         if options.walk:
             return self._walk(names)
         return self.discrete(names) if discrete else self._continuous(names)
@@ -139,10 +167,13 @@ class BlockPlanner:
 
     def discrete(self, names: list[str]) -> BlockPlan:
         graph, coupling = self._graph, Coupling(self._graph, names)
-        low, high = np.zeros((2, graph.size))
-        for name in names:
-            elements = graph.elements([name])
-            low[elements], high[elements] = support.state_range(graph, name)
+        for name in (name for name in names if support.has_fixed_total(graph, name)):
+            raise ValueError(
+                f"The counts of {name!r} have a fixed total, so no one of them can move alone. "
+                f"Pass proposal={{{name}: pm.Multinomial.dist(n, p)}}, or write the counts as "
+                "a chain of Binomials or as Categorical labels."
+            )
+        low, high = support.state_ranges(graph, names)
 
         def most_states(grouping: Grouping) -> float:
             lengths = (high - low + 1)[grouping.elements]
@@ -182,6 +213,19 @@ class BlockPlanner:
             return {"template": script.bind(target)}
 
         return self._plan(names, "scripted", coupling, grouping, settings, script.kind)
+
+
+def _report_splits(given: list[list[str]], blocks: list[BlockPlan]) -> None:
+    for names in given:
+        parts = [x for x in blocks if x.names[0] in names]
+        if len([x for x in parts if not x.is_summed]) > 1 and any(x.is_discrete for x in parts):
+            listed = " and ".join(str(x.names) for x in parts)
+            warnings.warn(
+                f"The block {names} is split into {listed}, which move in turn. Its integers move "
+                "with the rest only if they can be summed out: on the default proposals and back "
+                "end, without a black box, and if they are independent or form a chain.",
+                stacklevel=2,
+            )
 
 
 def gradient_for(graph: ModelGraph, names: Collection[str]) -> Gradient | None:

@@ -19,8 +19,8 @@ Variables: TypeAlias = Variable | str | Collection[Variable | str] | None
 STORES = ("auto", "particles", "moments")
 BACKENDS = ("auto", "pytensor")
 _COMMON = (
-    "n_particles", "scheme", "store", "adapt", "backend", "executor", "model", "rng",
-    "initial_point", "compile_kwargs",
+    "n_particles", "scheme", "store", "adapt", "backend", "on_error", "executor", "model",
+    "rng", "initial_point", "compile_kwargs",
 )  # fmt: skip
 
 
@@ -33,11 +33,17 @@ class Options:
     store: str
     adapt: bool
     backend: str
+    on_error: str = "raise"
     blocks: list[list[str]] | None = None
     proposals: dict[str, Any] = field(default_factory=dict)
     kernel: Kernel | None = None
     walk: bool = False
     covariance: Any = None
+
+    @property
+    def is_free(self) -> bool:
+        """Whether the step chooses all the moves, and so may tie integers to the rest."""
+        return self.adapt and not (self.proposals or self.kernel or self.walk)
 
     def __post_init__(self) -> None:
         count = self.n_particles
@@ -47,6 +53,8 @@ class Options:
             raise ValueError(f"Unknown store {self.store!r}. Choose one of {STORES}.")
         if self.backend not in BACKENDS:
             raise ValueError(f"Unknown backend {self.backend!r}. Choose one of {BACKENDS}.")
+        if self.on_error not in ("raise", "reject"):
+            raise ValueError(f'on_error is {self.on_error!r}. Pass "raise" or "reject".')
         if not isinstance(self.adapt, bool | np.bool_):
             raise ValueError(f"adapt is {self.adapt!r}. Pass True or False.")
         if count is None:

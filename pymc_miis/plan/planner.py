@@ -8,6 +8,7 @@ from pymc_miis.density.store import Densities
 from pymc_miis.graph.model import ModelGraph
 from pymc_miis.plan.blocks import BlockPlanner, gradient_for
 from pymc_miis.plan.data import BlockPlan, MovePlan, Plan, Territory
+from pymc_miis.plan.fields import field_moves
 from pymc_miis.plan.options import Options
 from pymc_miis.structure.blocks import MANY_GROUPS
 
@@ -30,7 +31,7 @@ def make_plan(densities: Densities, options: Options) -> Plan:
         plan.required.extend(range(len(plan.extras)))
     if options.kernel is None:
         for members in _territories(plan.blocks, options):
-            _add_territory(plan, densities, options, members)
+            _add_territory(plan, densities.marginal, options, members)
     return plan
 
 
@@ -65,10 +66,17 @@ def _add_territory(plan: Plan, densities: Densities, options: Options, members: 
         )
         cost = tuning.trajectory_cost(units, elements.size)
         plan.extras.append(MovePlan("trajectory", elements, count, cost=cost))
-        plan.required.extend([trajectory] * required)
     if options.adapt:
         plan.extras.extend(filter(None, (_carried(plan, densities, x) for x in members)))
-    plan.territories.append(Territory(members, list(range(first, len(plan.extras))), trajectory))
+    first_of_fields = len(plan.extras)
+    given = next((x.passes[0].field for x in plan.blocks if x.kind == "selection"), None)
+    if given or (options.adapt and trajectory is not None):
+        plan.extras.extend(field_moves(densities, blocks, names, given))
+    extras = list(range(first, len(plan.extras)))
+    fields = extras[first_of_fields - first :]
+    plan.territories.append(
+        Territory(members, extras, trajectory, fields, [first] * required, bool(given))
+    )
 
 
 def _carried(plan: Plan, densities: Densities, number: int) -> MovePlan | None:

@@ -10,12 +10,18 @@ HEADINGS = (
 def rows(plan: Plan, stores: list[str]) -> list[tuple[str, ...]]:
     """Return a row per block. A move that runs only if warm-up finds that it pays has a "?"."""
     moves = [[block.kind] for block in plan.blocks]
+    for kinds, block in zip(moves, plan.blocks, strict=True):
+        kinds += ["summed out"] * block.is_summed
     for territory in plan.territories:
+        fields = [x.field.precision.names for n in territory.fields if (x := plan.extras[n]).field]
         for number in territory.blocks:
             if territory.trajectory is not None and plan.blocks[number].passes:
-                moves[number].append(
-                    "trajectory" + "?" * (territory.trajectory not in plan.required)
-                )
+                moves[number].append("trajectory" + "?" * (not territory.required))
+            if fields:
+                roles = [any(x in names for names in fields) for x in plan.blocks[number].names]
+                role = " and ".join(["field"] * any(roles) + ["scales"] * (not all(roles)))
+                rivals = [] if territory.keeps_fields else moves[number]
+                moves[number] = [role, *(kind.rstrip("?") + "?" for kind in rivals)]
     for extra in plan.extras:
         if extra.followers is not None:
             moves[extra.followers].append("carried?")
