@@ -25,6 +25,7 @@ class Fit(Struct):
 
     lightest_tail = tuning.LIGHTEST_TAIL
     keeps_its_widening = False
+    stands_still = False  # whether it ignores the other blocks, so that modes can be laid over it
 
     def reset(self, centre: NDArray, root: NDArray, state: NDArray) -> None:
         """Start afresh from a centre and a root that have the groups first."""
@@ -54,6 +55,7 @@ class MomentFit(Fit):
     good first guess survives a short warm-up.
     """
 
+    stands_still = True
     _first: Floats2
     _second: Floats3
     _total: float

@@ -22,7 +22,7 @@ from pymc_miis.fitting.quadratic import Newton, axes_of
 from pymc_miis.kernel import Cloud
 from pymc_miis.moves.fits import Fit
 from pymc_miis.moves.following import Frozen, Probe
-from pymc_miis.moves.move import Stay
+from pymc_miis.moves.move import Carrying, Stay
 from pymc_miis.native import lanes
 from pymc_miis.native.calls import Call, routine, run
 from pymc_miis.native.structs import Floats, Floats2, Floats3, Places2, Struct
@@ -51,7 +51,7 @@ class Follower(Struct):
         self.cloud, self.points = cloud, cloud.points[0, rows].reshape(n_groups, size, count)
         self._elements = cloud.elements[0, rows].reshape(n_groups, size)
         self._probe = Probe(frozen, density, cloud.state, count, n_leaders)
-        self._newton, self._step = self._probe.newton, self._probe.step
+        self._newton, self._step = self._probe.newton, self._probe.linked()
         self._origin, self._slopes = np.zeros(n_leaders), np.zeros((n_leaders, size, n_groups))
         self._middle, self._residual = frozen.anchor.copy(), np.zeros((size, count * n_groups))
 
@@ -119,7 +119,7 @@ class Follower(Struct):
         return 0
 
 
-class Follow(Stay):
+class Follow(Carrying, Stay):
     """The cloud's coordinates are the leaders, and then the groups of each of `parts` in turn.
 
     The retained particle must be in slot 0. `guide` is the leaders' own fit.
@@ -145,23 +145,6 @@ class Follow(Stay):
         widths = np.linalg.norm(axes_of(self._guide.typical_root())[0], axis=1)
         for follower in self.followers:
             follower.linearise(self._guide.centre[:, 0], widths)
-
-    def carried_density(self, leaders: NDArray) -> NDArray:
-        """Return the density of the leaders alone, as (1, point), with the followers carried."""
-        cloud, found = self.cloud, []
-        (_, size, n_points), count = leaders.shape, self.cloud.points.shape[2] - 1
-        for first in range(0, n_points, count):
-            cloud.points[0, :size, 0] = cloud.state[cloud.elements[0, :size]]
-            cloud.points[0, :size, 1:] = leaders[0][:, (first + np.arange(count)) % n_points]
-            cloud.log_correction[...] = 0.0
-            for call in self.calls():
-                call()
-            found.append((cloud.log_density + cloud.log_correction)[:, 1:])
-        return np.hstack(found)[:, :n_points]
-
-    def jump(self, leaders: NDArray) -> None:
-        self.carried_density(leaders[..., None])
-        self.cloud.state[self.cloud.elements[0]] = self.cloud.points[0, :, 1]
 
     def cost(self) -> float:
         return super().cost() + sum(follower.cost() for follower in self.followers)

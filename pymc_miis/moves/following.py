@@ -125,7 +125,12 @@ class Probe(Struct):
         function = density.with_passengers if n_passengers else None
         out = self._values.reshape(n_groups, -1)
         self._evaluate = Evaluation(density, state, points, out, function).evaluate
-        self._solve, self._density = self.newton.solve, density
+        self._density = density
+
+    def linked(self) -> Call:
+        """Return `step`. Compiling it takes seconds, so that waits until a move is to run."""
+        self._solve = self.newton.solve
+        return self.step
 
     def adopt(self, reach: float) -> None:
         """Take over what has just been frozen."""
@@ -190,7 +195,7 @@ class FollowingFit(Fit):
     def __init__(self, cloud: Cloud, target: Target) -> None:
         self.points, self.weights, self.frozen = cloud.points, cloud.weights, Frozen(target)
         self._probe = Probe(self.frozen, target.moving, cloud.state, 1, 0)
-        self._newton, self._step = self._probe.newton, self._probe.step
+        self._newton = self._probe.newton
         self.centre, self.root = self._newton.peak, self._newton.root
         # A density is far from quadratic in a coordinate that its transform exponentiates.
         self._longest_step = np.where(np.isfinite(cloud.edge.T), 1.0, np.inf)
@@ -212,6 +217,7 @@ class FollowingFit(Fit):
         return groups_first(self.frozen.typical)
 
     def calls(self) -> list[Call]:
+        self._step = self._probe.linked()
         return [self._follow]
 
     def learning_calls(self) -> list[Call]:

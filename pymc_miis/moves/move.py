@@ -15,7 +15,7 @@ from pymc_miis.density.binding import Evaluation
 from pymc_miis.density.conditional import Target, check_density
 from pymc_miis.graph.model import ModelGraph
 from pymc_miis.kernel import Cloud
-from pymc_miis.native.calls import Call, callback
+from pymc_miis.native.calls import Call, callback, series
 from pymc_miis.native.state import Copied
 from pymc_miis.native.structs import Stateful, Struct
 from pymc_miis.proposals.base import Conditional, Kernel
@@ -29,6 +29,13 @@ class Proposer(Struct):
 
     cloud: Cloud
     iteration: int  # the updates that it has learnt from
+
+    @property
+    def n_modes(self) -> int:
+        return 1
+
+    def explore(self, carry: "Carry") -> None:
+        """Look for separated modes. Warm-up calls this once the chain has settled."""
 
     def start(self, state: NDArray, learns: bool) -> None:
         """Prepare for the first update. Unless it `learns`, `state` is the initial point."""
@@ -83,6 +90,8 @@ class Carry(Struct):
     """Fills a cloud's log density, and any coordinates that the proposal left."""
 
     cloud: Cloud
+    keeps_modes = False  # whether the modes of `carried_density` stay put as the chain moves
+    is_costly = False  # whether it calls a black box
 
     def calls(self) -> list[Call]:
         return []
@@ -119,6 +128,7 @@ class Stay(Carry):
 
     def __init__(self, cloud: Cloud, target: Target) -> None:
         self.cloud, self._density = cloud, target.density
+        self.keeps_modes, self.is_costly = target.stands_alone, target.density.is_black_box
         self._evaluation = Evaluation(target.density, cloud.state, cloud.points, cloud.log_density)
 
     def calls(self) -> list[Call]:
@@ -134,6 +144,26 @@ class Stay(Carry):
 
     def cost(self) -> float:
         return tuning.density_cost(self._density.cost, self.cloud.points.shape[2])
+
+
+class Carrying(Carry):
+    """A carry that fills the cloud's later coordinates, from the retained particle in slot 0."""
+
+    def carried_density(self, leaders: NDArray) -> NDArray:
+        """Return the density of the leaders alone, as (1, point), with the followers carried."""
+        cloud, found, carry = self.cloud, [], series(self.calls())
+        (_, size, n_points), count = leaders.shape, self.cloud.points.shape[2] - 1
+        for first in range(0, n_points, count):
+            cloud.points[0, :size, 0] = cloud.state[cloud.elements[0, :size]]
+            cloud.points[0, :size, 1:] = leaders[0][:, (first + np.arange(count)) % n_points]
+            cloud.log_correction[...] = 0.0
+            carry()
+            found.append((cloud.log_density + cloud.log_correction)[:, 1:])
+        return np.hstack(found)[:, :n_points]
+
+    def jump(self, leaders: NDArray) -> None:
+        self.carried_density(leaders[..., None])
+        self.cloud.state[self.cloud.elements[0]] = self.cloud.points[0, :, 1]
 
 
 class Move(Stateful):
@@ -169,6 +199,12 @@ class Move(Stateful):
     def start(self, state: NDArray, learns: bool) -> None:
         self.proposer.start(state, learns)
         self.carry.refit()
+
+    def join(self, state: NDArray, is_arriving: bool) -> None:
+        """Start in the midst of warm-up."""
+        self.is_arriving = is_arriving
+        self.start(state, True)
+        self.arrive()
 
     def arrive(self) -> bool:
         far = self.proposer.arrive(self.carry)

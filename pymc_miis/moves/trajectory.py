@@ -6,83 +6,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_miis import tuning
-from pymc_miis.density.binding import Evaluation
 from pymc_miis.density.gradient import Gradient
 from pymc_miis.fitting import climb
 from pymc_miis.kernel import Cloud
 from pymc_miis.moves import metric
 from pymc_miis.moves.metric import Metric
-from pymc_miis.moves.move import Carry, Proposer
+from pymc_miis.moves.move import Carry
+from pymc_miis.moves.slope import Sloped
 from pymc_miis.native import lanes
 from pymc_miis.native.calls import Call, inner, routine, run
 from pymc_miis.native.random import fill_normal, uniform
-from pymc_miis.native.structs import Floats, Floats2, Struct
+from pymc_miis.native.structs import Floats, Floats2
 
 _FINE, _RAISED, _LOST = range(3)
 
 
-class Slope(Struct):
-    """The log density, its branch signature and its gradient, at one position."""
-
-    position: Floats
-    result: Floats
-    gradient: Floats
-    evaluate: Call
-    # The same at the chain's state, kept until that changes.
-    here: Floats
-    _cloud: Cloud
-    _state_seen: Floats
-
-    def __init__(self, cloud: Cloud, function: Gradient) -> None:
-        self._cloud, self.function, size = cloud, function, cloud.elements.size
-        self.position, (self.result, self.here) = np.zeros(size), np.zeros((2, 2 + size))
-        self.gradient, self._state_seen = self.result[2:], np.full(len(cloud.state), np.nan)
-        self.evaluation = Evaluation(
-            function, cloud.state, self.position[:, None], self.result[:, None]
-        )
-        self.evaluate = self.evaluation.evaluate
-
-    def at(self, position: NDArray) -> NDArray:
-        self.position[...] = position
-        self.evaluate()
-        return self.result.copy()
-
-    def forget(self) -> None:
-        self._state_seen[...] = np.nan
-
-    @routine
-    def at_state(self) -> int:
-        state, seen, changes = self._cloud.state, self._state_seen, 0
-        for i in range(len(state)):
-            changes += state[i] != seen[i]
-        if changes:
-            for i in range(len(self.position)):
-                self.position[i] = state[self._cloud.elements[0, i]]
-            if run(self.evaluate):
-                return 1
-            lanes.copy(self.here, self.result)
-            lanes.copy(seen, state)
-        return 0
-
-
-class AlongPath(Carry):
-    """The other unknowns stay, and the trajectory has evaluated its own particles."""
-
-    def __init__(self, cloud: Cloud, slope: Slope) -> None:
-        self.cloud, self._slope = cloud, slope
-
-    def log_density(self, points: NDArray) -> NDArray:
-        return np.array([[self._slope.at(point)[0] for point in points[0].T]])
-
-    def verify(self) -> bool:
-        state = self.cloud.state
-        agrees = self._slope.function.verify(state, state[self.cloud.elements[0], None])
-        self._slope.evaluation.unbind()
-        self._slope.forget()
-        return agrees
-
-
-class Trajectory(Proposer):
+class Trajectory(Sloped):
     """Two windows of consecutive leapfrog steps, one at each end of a path.
 
     The auxiliary variable is the momentum. The retained particle has a uniform slot, and the path
@@ -91,12 +30,9 @@ class Trajectory(Proposer):
     the far one, so it nearly always lies in the other window.
     """
 
-    slope: Slope
     metric: Metric
     step: float
     duration: float
-    n_edges: int  # how often a path has met a jump or an edge of the density
-    _at_state: Call
     _first_momentum: Floats
     _first_velocity: Floats
     _momentum: Floats
@@ -113,8 +49,8 @@ class Trajectory(Proposer):
     _rise: float
 
     def __init__(self, cloud: Cloud, function: Gradient) -> None:
-        self.cloud, self.slope, size = cloud, Slope(cloud, function), cloud.elements.size
-        cloud.picks_far, self._at_state, self.metric = True, self.slope.at_state, Metric(size)
+        super().__init__(cloud, function)
+        self.metric = Metric(size := cloud.elements.size)
         self._first_momentum, self._first_velocity = np.zeros((2, size))
         self._momentum, self._velocity, self._push = np.zeros((3, size))
         self._draws, self._slopes = np.zeros((2, tuning.draws_kept_for_metric(size), size))
@@ -156,10 +92,10 @@ class Trajectory(Proposer):
         return True
 
     def calls(self) -> list[Call]:
-        return [self._at_state, self._propose]
+        return [self.slope.at_state, self._propose]
 
     def learning_calls(self) -> list[Call]:
-        return [self._at_state, self._observe]
+        return [self.slope.at_state, self._observe]
 
     def refit(self) -> None:
         size, kept = self._draws.shape[::-1]
@@ -167,7 +103,7 @@ class Trajectory(Proposer):
         rows = (self._n_seen - 1 - np.arange(count)) % kept
         rows = rows[np.isfinite(self._slopes[rows]).all(axis=1)]
         if len(rows) >= 2:
-            most = tuning.most_directions(len(rows), size, self._gradient_cost())
+            most = tuning.most_directions(len(rows), size, self.gradient_cost())
             self.metric.learn(self._draws[rows], self._slopes[rows], most)
             self._since_refit //= 4
         self.n_edges = 0
@@ -177,27 +113,13 @@ class Trajectory(Proposer):
     def finish(self) -> None:
         """Keep the metric, since no updates are left to tune the step to another."""
 
-    def has_valid_slope(self) -> bool:
-        """Check, along a few lines, that the gradient is that of the density."""
-        position, rng = self.cloud.state[self.cloud.elements[0]], self.cloud.random.generator
-        if not self.slope.function.is_smooth:
-            return False
-        here = self.slope.at(position)
-        for _ in range(3):
-            shift = 1e-3 * self.step * self.metric.scales * rng.standard_normal(len(position))
-            above, below = self.slope.at(position + shift), self.slope.at(position - shift)
-            # Simpson's rule, whose own error is of the fifth order.
-            rise = (above[2:] + 4 * here[2:] + below[2:]) @ shift / 3
-            if not abs(above[0] - below[0] - rise) < 1e-8 + 1e-13 * abs(here[0]):
-                return False
-        return True
-
-    def _gradient_cost(self) -> float:
-        return tuning.gradient_cost(self.slope.function.cost)
+    def small_shift(self) -> NDArray:
+        normals = self.cloud.random.generator.standard_normal(len(self.metric.scales))
+        return 1e-3 * self.step * self.metric.scales * normals
 
     def cost(self) -> float:
         size, rank = self._draws.shape[1], len(self.metric.basis)
-        return (self._n_steps + 1) * (self._gradient_cost() + tuning.leapfrog_cost(size, rank))
+        return (self._n_steps + 1) * (self.gradient_cost() + tuning.leapfrog_cost(size, rank))
 
     @routine
     def _propose(self) -> int:
