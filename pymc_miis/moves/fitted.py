@@ -9,19 +9,22 @@ from pymc_miis import tuning
 from pymc_miis.fitting import designs
 from pymc_miis.fitting.designs import Design
 from pymc_miis.fitting.locate import first_guess
+from pymc_miis.fitting.search import Search
 from pymc_miis.kernel import Cloud
-from pymc_miis.moves import transport, warp
+from pymc_miis.moves import modes, transport, warp
+from pymc_miis.moves.counts import Prior
 from pymc_miis.moves.fits import Fit, MomentFit
 from pymc_miis.moves.following import FollowingFit
+from pymc_miis.moves.modes import Modes
 from pymc_miis.moves.move import Carry, Proposer
 from pymc_miis.moves.transport import Transport
 from pymc_miis.moves.warp import Warp
 from pymc_miis.native import lanes
-from pymc_miis.native.calls import Call, inner, routine
+from pymc_miis.native.calls import Call, inner, routine, run
 from pymc_miis.native.random import fill_normal, uniform
 from pymc_miis.native.structs import Floats, Floats2, Floats3
 from pymc_miis.proposals.base import Conditional
-from pymc_miis.structure.transforms import transformed_elements
+from pymc_miis.structure.transforms import relabellings, transformed_elements
 
 
 class AroundFit(Proposer):
@@ -82,6 +85,9 @@ class Fitted(AroundFit):
 
     transport: Transport
     warp: Warp
+    modes: Modes
+    _into_first_mode: Call
+    _out_of_first_mode: Call
     has_local_moves: int
     _local_share: Floats
     _step: Floats
@@ -92,8 +98,11 @@ class Fitted(AroundFit):
     _local_tries: Floats
     _previous: Floats  # the first coordinate of the last pick
 
-    def __init__(self, cloud: Cloud, view: Conditional, follows: bool, local: bool) -> None:
+    def __init__(
+        self, cloud: Cloud, view: Conditional, follows: bool, local: bool, prior: Prior
+    ) -> None:
         super().__init__(cloud, view)
+        self._prior, self.modes = prior, Modes(cloud, self.normal[0], self.placed)
         (n_groups, size), target, count = view.shape, view.target, view.n_particles
         follows = follows and target.follows_others and size <= tuning.LARGEST_FITTED_GROUP
         if follows and not target.moving.is_black_box:
@@ -117,6 +126,7 @@ class Fitted(AroundFit):
         super().restart(centre, root)
         self._make_local_moves_afresh()
         self.warp.forget()
+        self.modes.forget()
         self.transport.radii[...] = 0.0
 
     @property
@@ -124,10 +134,36 @@ class Fitted(AroundFit):
         """Each group's chance that a global move leaves its value, relative to a perfect fit."""
         return (self._successes + 0.1) / (self._tries + 0.2)
 
+    @property
+    def n_modes(self) -> int:
+        return int(self.modes.count)
+
+    def explore(self, carry: Carry) -> None:
+        view, state = self._view, self.cloud.state
+        (n_groups, size), graph, elements = view.shape, view.target.graph, view.target.elements
+        if not (self._local and self.fit.stands_still and carry.keeps_modes):
+            return
+        costly, cost = carry.is_costly, carry.cost() / view.n_particles
+        if not (budget := tuning.search_budget(n_groups, size, cost, costly)):
+            return
+        draws = self._prior(elements.reshape(-1), tuning.N_PRIOR_STARTS, state, view.rng)
+        hints = np.dstack([draws.reshape(n_groups, size, -1), graph.start[elements][..., None]])
+        search = Search(carry.carried_density, np.isfinite(view.edge), view.rng, budget)
+        swaps = relabellings(graph, elements)
+        found = search.run(state[elements], self.fit.typical_root(), hints, swaps)
+        if found is not None:
+            carry.jump(np.where(found.has_left[:, None], found.centres[:, 0], state[elements]))
+            self.restart(found.centres[:, 0], found.roots[:, 0])
+            self.modes.adopt(found)
+
     def may_be_lost(self) -> bool:
-        return bool(np.any((self.quality < tuning.LOST_QUALITY) & (self._tries >= 1)))
+        return self.n_modes == 1 and bool(
+            np.any((self.quality < tuning.LOST_QUALITY) & (self._tries >= 1))
+        )
 
     def calls(self) -> list[Call]:
+        if self.n_modes > 1:
+            self._into_first_mode, self._out_of_first_mode = self.modes.forward, self.modes.backward
         return [*self.fit.calls(), self._propose]
 
     def learning_calls(self) -> list[Call]:
@@ -141,8 +177,13 @@ class Fitted(AroundFit):
         for i in range(size):
             for group in range(n_groups):
                 value = state[elements[group, i]]
-                value = warp.forward(self.warp, group, i, value) if self.warp.is_on else value
-                own[i, group] = value - centre[i, group]
+                own[i, group] = (
+                    warp.forward(self.warp, group, i, value) if self.warp.is_on else value
+                )
+        if self.modes.count > 1:
+            run(self._into_first_mode)
+        for i in range(size):
+            lanes.add_multiple(own[i], np.float64(-1), centre[i])
         lanes.whiten(own, fit.root)
         transport.to_normal(self.transport, own)
         given = count if self.has_local_moves else self.design.given
@@ -167,6 +208,8 @@ class Fitted(AroundFit):
         points = cloud.points
         if self.warp.is_on:
             warp.backward(self.warp, placed, cloud)
+        elif self.modes.count > 1:
+            run(self._out_of_first_mode)
         elif points.ctypes.data != placed.ctypes.data:
             lanes.copy(points.reshape(-1)[: placed.size], placed.reshape(-1))
         for group in range(n_groups):
@@ -206,11 +249,13 @@ class Fitted(AroundFit):
                 weight = cloud.weights[group, n]
                 transport.note_radius(self.transport, n % given, group, size, weight)
         warp.remember(self.warp, cloud)
+        modes.remember(self.modes, cloud)
         return 0
 
     def refit(self) -> None:
         fit, size, quality = self.fit, self._view.shape[1], self.quality
         fit.refit(self.iteration)
+        self.modes.refit()
         if self._tries.mean() >= tuning.FEWEST_TRIES:
             self._local_share[...] = tuning.local_shares(quality)
             self.has_local_moves = self._local and bool(self._local_share.any())
@@ -222,7 +267,7 @@ class Fitted(AroundFit):
                 self.transport.scale = tuning.MOMENT_WIDENING
         for count in (self.transport.radii, self._tries, self._successes, self._local_tries):
             count *= tuning.FADING
-        ready = self.warp.is_ready and self.iteration >= tuning.FIRST_WARP
+        ready = self.warp.is_ready and self.n_modes == 1 and self.iteration >= tuning.FIRST_WARP
         wanted = ready and not self.warp.is_on and quality.min() > tuning.WARPED_QUALITY
         if wanted and (found := self.warp.fit()) is not None:
             fit.reset(*found, self.cloud.state)
