@@ -7,18 +7,22 @@ from typing import cast
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis import record
 from pymc_miis.density.store import Densities
 from pymc_miis.moves.build import Builder
+from pymc_miis.moves.enumeration import Window
 from pymc_miis.moves.move import Move
+from pymc_miis.moves.orbit import Orbit
+from pymc_miis.moves.slope import Sloped
 from pymc_miis.moves.trajectory import Trajectory
 from pymc_miis.native.calls import Call, series
 from pymc_miis.native.random import Random
 from pymc_miis.native.structs import Stateful
 from pymc_miis.plan.options import Options
 from pymc_miis.plan.planner import make_plan
-from pymc_miis.sweep.controls import Layout, SlopeControls, ValueControls
+from pymc_miis.record import format as record
+from pymc_miis.sweep.controls import Drifts, Layout, SlopeControls, ValueControls
 from pymc_miis.sweep.history import History
+from pymc_miis.sweep.pulls import Pulls
 from pymc_miis.sweep.recorder import Recorder
 from pymc_miis.sweep.scores import ScoreMap, Scores
 from pymc_miis.sweep.threads import Threads
@@ -47,7 +51,7 @@ class Chain(Stateful):
     repeats
         How often each extra move runs in a sweep.
     slope_is_valid
-        For each extra move, whether it is a trajectory whose gradient has mean zero.
+        For each extra move, whether it follows a gradient that has mean zero.
     traps
         For each discrete block, the group most likely to be trapped, and the mass it may miss.
     """
@@ -63,6 +67,8 @@ class Chain(Stateful):
         self.passes = [
             [self._builder.move(one, Random(rng)) for one in block.passes] for block in plan.blocks
         ]
+        windows = {n: x.window for n, x in enumerate(plan.blocks) if x.window}
+        self.windows = {n: self._builder.move(x, Random(rng)) for n, x in windows.items()}
         self.score_maps = [[ScoreMap() for _ in moves] for moves in self.passes]
         self.extras: dict[int, Move] = {}
         self.extra_is_on, self.slope_is_valid = np.zeros((2, len(plan.extras)), bool)
@@ -85,6 +91,7 @@ class Chain(Stateful):
         """List the moves that are on. Those that others follow come first."""
         return [
             *self.running_passes(),
+            *self.windows.values(),
             *(self.extras[x] for x in np.flatnonzero(self.extra_is_on).tolist()),
         ]
 
@@ -92,36 +99,68 @@ class Chain(Stateful):
         """Return the sweep of the moves that are on."""
         history, writer, plan = self.history, self.writer, self.sampler.plan
         calls = [writer.begin, *[history.before.add] * learning]
+        calls += [cast(Window, move.proposer).open for move in self.windows.values()]
         writer.expect(recording, bool(self.slope_is_valid.any()))
-        served = {
-            x.trajectory: [number for number in x.blocks if not self.block_is_on[number]]
-            for x in plan.territories
-        }
-        writer.stats["joint"][...] = ~self.block_is_on[: writer.stats["joint"].size]
+        writer.stats["joint"][...] = 0
         for number, trap in enumerate(self.traps):
             if plan.blocks[number].has_traps:
                 writer.stats[record.block_stat(number, "trap")][...] = trap
-        for number in np.flatnonzero(self.extra_is_on).tolist():
-            move, blocks = self.extras[number], served.get(number, [])
-            once = move.calls(learning) + [history.stages[number].add] * learning
-            if recording:
-                once += self._value_controls(move, bool(blocks)) + self._carried_scores(number)
-            calls += once * self.repeats[number]
-            for block in blocks:
-                groups = range(len(plan.blocks[block].sizes))
-                calls += writer.move_calls(block, move.cloud, groups, recording)[0]
-                calls += writer.block_calls(block, [move.cloud], recording)
+        running = np.flatnonzero(self.extra_is_on).tolist()
+        # The moves of fields take their repeats in turns, so that the field changes between them.
+        teams = [x.fields for x in plan.territories if x.fields and x.fields[0] in running]
+        teams += [[x] for x in running if not plan.extras[x].field]
+        served = self._served(running)
+        for team in sorted(teams):
+            once = []
+            for number in team:
+                once += self.extras[number].calls(learning)
+                once += [history.stages[number].add] * learning
+                if recording:
+                    once += self._value_controls(
+                        self.extras[number], served.keys() >= set(team[-1:])
+                    )
+                    once += self._carried_scores(number)
+            calls += once * self.repeats[team[0]]
+            for block in served.get(team[-1], []):
+                cloud, groups = self.extras[team[-1]].cloud, range(len(plan.blocks[block].sizes))
+                kind = "field" if plan.extras[team[-1]].field else "trajectory"
+                writer.stats["joint"][block] = record.JOINT_MOVES.index(kind)
+                calls += writer.move_calls(block, cloud, groups, recording)[0]
+                calls += writer.block_calls(block, [cloud], recording)
+        # The gradient is that of the marginal density, so it is taken before labels are drawn.
+        gradients = self._gradient_calls() if recording else []
         for number in np.flatnonzero(self.block_is_on).tolist():
+            if plan.blocks[number].is_summed:
+                calls, gradients = calls + gradients, []
+            calls += self.windows[number].calls(learning) if number in self.windows else []
             calls += self._block_calls(number, learning, recording)
         if learning:
             calls += [history.stages[-1].add, history.add]
         if recording:
-            for number in np.flatnonzero(self.extra_is_on & self.slope_is_valid).tolist():
-                path = cast(Trajectory, self.extras[number].proposer)
-                controls = SlopeControls(self.sampler.layout, path, writer.stats)
-                calls += [path.slope.at_state, controls.write]
-            calls += writer.closing_calls()
+            calls += gradients + writer.closing_calls()
         return series(calls)
+
+    def _served(self, running: list[int]) -> dict[int, list[int]]:
+        """Map each move that is recorded in place of some blocks' passes to those blocks."""
+        served = {}
+        for territory in self.sampler.plan.territories:
+            joint = [x for x in running if x == territory.trajectory or x in territory.fields]
+            if blocks := [x for x in territory.blocks if not self.block_is_on[x]]:
+                served[joint[-1]] = blocks
+        return served
+
+    def _gradient_calls(self) -> list[Call]:
+        calls, stats, orbits = [], self.writer.stats, []
+        for number in np.flatnonzero(self.extra_is_on & self.slope_is_valid).tolist():
+            path = cast(Sloped, self.extras[number].proposer)
+            calls += [path.slope.at_state, SlopeControls(self.sampler.layout, path, stats).write]
+            if self.sampler.plan.extras[number].field:
+                orbits.append(cast(Orbit, path))
+            elif stats["drift"].size:
+                calls.append(Drifts(self.sampler.layout, cast(Trajectory, path), stats).write)
+        if orbits:
+            calls += Pulls(self.sampler.layout.pulled, self.state, stats["pull"]).calls(orbits)
+        return calls
 
     def _block_calls(self, number: int, learning: bool, recording: bool) -> list[Call]:
         block, moves, totals = self.sampler.plan.blocks[number], self.passes[number], []
@@ -132,7 +171,9 @@ class Chain(Stateful):
             groups = range(groups.stop, groups.stop + len(move.cloud.elements))
             written, is_safe = self.writer.move_calls(number, move.cloud, groups, recording)
             task += written + self._value_controls(move, True) * recording
-            shared &= is_safe and move.view.target.density.is_thread_safe
+            shared = (
+                shared and len(moves) > 1 and is_safe and move.view.target.density.is_thread_safe
+            )
             if recording and scores.edges.size:
                 found = self._scores(number, scores, move.cloud.points, move, False)
                 task.append(found.compute)

@@ -16,12 +16,14 @@ from pymc_miis.graph.model import ModelGraph
 from pymc_miis.kernel import Cloud
 from pymc_miis.moves import metric
 from pymc_miis.moves.metric import Metric
+from pymc_miis.moves.slope import Sloped
 from pymc_miis.moves.trajectory import Trajectory
 from pymc_miis.native.calls import routine
 from pymc_miis.native.structs import Floats, Floats3, Ints, Places, Singles, Struct
 from pymc_miis.plan.data import BlockPlan, Plan
 from pymc_miis.plan.planner import global_elements
 from pymc_miis.structure.transforms import whole_elements
+from pymc_miis.sweep.pulls import Pulled
 
 _MOST_SCORES, _MOST_SLOPES = 48, 150  # what a regression on a default run can afford
 
@@ -54,11 +56,12 @@ class Layout:
         self.own_start = self.n_features + self.n_values + self.n_scores
         walks = any(block.kind == "random walk" for block in blocks)
         self.n_controls = self.own_start + 2 * self.n_values * walks
-        paths = [plan.extras[x.trajectory] for x in plan.territories if x.trajectory is not None]
-        moved = np.sort(np.concatenate([known[:0], *(path.elements[0] for path in paths)]))
+        paths = [x for x in plan.extras if x.proposal in ("trajectory", "orbit")]
+        moved = np.unique(np.concatenate([known[:0], *(path.elements[0] for path in paths)]))
         few = moved.size <= _MOST_SLOPES
         self.sloped = moved if few else np.intersect1d(moved, self.values)
         self.drifting = moved[:0] if few else moved
+        self.pulled = Pulled(graph, plan)
 
     def scores_of(self, block: int, unrecorded: bool = False) -> slice:
         start = self.n_features + self.n_values if unrecorded else 2 * self.n_values
@@ -71,6 +74,7 @@ def _score_inputs(known: NDArray, smooth: NDArray, blocks: Sequence[BlockPlan]) 
         inputs = np.setdiff1d(np.intersect1d(smooth, block.neighbours), block.elements)
         affordable = block.sizes.max() <= tuning.LARGEST_FITTED_GROUP
         wanted = block.backend != "black box" and not np.isin(block.elements, known).all()
+        wanted &= not (block.is_summed or block.is_drawn_jointly)
         found.append(inputs[: _MOST_SCORES - sum(map(len, found)) if affordable and wanted else 0])
     return found
 
@@ -126,33 +130,45 @@ class ValueControls(Struct):
 class SlopeControls(Struct):
     """Records the gradient at the end of the sweep. It has mean zero where there is no edge."""
 
-    _path: Trajectory
-    _metric: Metric
+    _path: Sloped
     _gradient: Floats
-    _work: Floats
     _slopes: Floats
     _rows: Places
     _columns: Places
-    _drifts: Singles
-    _drift_columns: Places
     _edges: Ints
 
-    def __init__(self, layout: Layout, path: Trajectory, stats: dict[str, NDArray]) -> None:
+    def __init__(self, layout: Layout, path: Sloped, stats: dict[str, NDArray]) -> None:
         elements = path.cloud.elements[0]
-        self._path, self._metric, self._gradient = path, path.metric, path.slope.here[2:]
-        self._work, self._edges = np.zeros(len(elements)), stats["edges"]
+        self._path, self._gradient = path, path.slope.here[2:]
         self._rows = np.flatnonzero(np.isin(elements, layout.sloped))
         self._columns = np.searchsorted(layout.sloped, elements[self._rows])
-        self._slopes, self._drifts = stats["slope"], stats["drift"]
-        self._drift_columns = np.searchsorted(layout.drifting, elements)
+        self._slopes, self._edges = stats["slope"], stats["edges"]
 
     @routine
     def write(self) -> int:
         self._edges[0] += self._path.n_edges
         for index in range(len(self._rows)):
             self._slopes[self._columns[index]] = self._gradient[self._rows[index]]
-        if len(self._drifts):
-            metric.times_covariance(self._metric, self._gradient, self._work)
-            for i in range(len(self._work)):
-                self._drifts[self._drift_columns[i]] = self._work[i]
+        return 0
+
+
+class Drifts(Struct):
+    """Records that gradient times a trajectory's covariance."""
+
+    _metric: Metric
+    _gradient: Floats
+    _work: Floats
+    _drifts: Singles
+    _columns: Places
+
+    def __init__(self, layout: Layout, path: Trajectory, stats: dict[str, NDArray]) -> None:
+        self._metric, self._gradient = path.metric, path.slope.here[2:]
+        self._work, self._drifts = np.zeros(len(self._gradient)), stats["drift"]
+        self._columns = np.searchsorted(layout.drifting, path.cloud.elements[0])
+
+    @routine
+    def write(self) -> int:
+        metric.times_covariance(self._metric, self._gradient, self._work)
+        for i in range(len(self._work)):
+            self._drifts[self._columns[i]] = self._work[i]
         return 0

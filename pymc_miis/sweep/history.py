@@ -62,10 +62,11 @@ class History(Struct):
 
     def fade(self, factor: float) -> None:
         self.count *= factor
-        self._squares[...] *= factor
+        # A far start may have left an overflow.
+        self._squares[...] = np.nan_to_num(self._squares, posinf=0.0) * factor
         for stage in self.stages:
             stage.count *= factor
-            stage.squares[...] *= factor
+            stage.squares[...] = np.nan_to_num(stage.squares, posinf=0.0) * factor
 
     @property
     def spread(self) -> NDArray:
@@ -75,7 +76,7 @@ class History(Struct):
         """Return each element's lag-one autocorrelation, if only these stages were to run."""
         variance, memory = self.spread**2 + 1e-300, np.ones(len(self.mean))
         for stage in (self.stages[number] for number in stages):
-            memory *= np.maximum(1 - stage.squares / max(stage.count, 1) / (2 * variance), 0)
+            memory *= np.fmax(1 - stage.squares / max(stage.count, 1) / (2 * variance), 0)
         return memory
 
     def centre_and_spread(self, whole: NDArray) -> tuple[NDArray, NDArray]:

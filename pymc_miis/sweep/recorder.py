@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from pymc_miis import record
 from pymc_miis.density.evaluator import Evaluator, Values
 from pymc_miis.graph.dependence import NOBODY, SEVERAL
 from pymc_miis.graph.model import ModelGraph
 from pymc_miis.plan.data import BlockPlan, Plan
 from pymc_miis.plan.options import Options
+from pymc_miis.record import format as record
 from pymc_miis.sweep.controls import Layout
 
 _log = logging.getLogger("pymc_miis")
@@ -26,7 +26,7 @@ def _counter(largest: int) -> np.dtype:
 
 
 class BlockFormat:
-    def __init__(self, graph: ModelGraph, plan: BlockPlan, store: str) -> None:
+    def __init__(self, graph: ModelGraph, plan: BlockPlan, store: str, hidden: set[str]) -> None:
         self._graph, self._plan = graph, plan
         elements, sizes, count = plan.elements, plan.sizes, plan.n_particles
         group_of = np.full(graph.size, NOBODY)
@@ -35,13 +35,14 @@ class BlockFormat:
         owners = {
             name: graph.dependence.owners(graph.dependence.of(graph.outputs[name]), group_of)
             for name in moved
-            if name in graph.outputs
+            if name in graph.outputs and hidden.isdisjoint(graph.output_inputs[name])
         }
         # An element that mixes groups has no weighted particles of its own.
         owners = {name: owner for name, owner in owners.items() if SEVERAL not in owner}
         names = [name for name in owners if name in graph.unknowns]
         size = 8 * count * (sum(owners[name].size for name in names) + len(sizes))
-        few_states = plan.kind == "enumeration" and count <= _FEW_STATES
+        is_listed = plan.kind == "enumeration" or plan.is_drawn_jointly
+        self._is_listed, few_states = is_listed, is_listed and count <= _FEW_STATES
         fits = store == "auto" and size <= _PARTICLE_BYTES
         self.keeps_particles = store == "particles" or few_states or fits
         if store == "auto" and not self.keeps_particles:
@@ -56,6 +57,7 @@ class BlockFormat:
             room = (_PARTICLE_BYTES - size * (store == "auto")) // (8 * count)
         names += _within([name for name in owners if name not in names], graph, room)
         others = [name for name in graph.outputs if name not in moved]
+        others = [name for name in others if hidden.isdisjoint(graph.output_inputs[name])]
         context = [name for name in others if name in graph.unknowns and store == "particles"]
         context += _within([x for x in others if x not in context], graph, _CONTEXT_BYTES // 8)
         context = context if self.keeps_particles else []
@@ -91,14 +93,14 @@ class BlockFormat:
     def _specify(self, names: list[str], context: list[str]) -> Specification:
         groups, count, rows = self.header.n_groups, self.header.n_particles, len(self.group)
         wanted: dict[str, tuple[DTypeLike, tuple[int, ...]]] = {
-            "moved": (bool, (groups,)),
+            "moved": (np.uint8, (groups,)),  # ArviZ cannot summarise truths
             "ess": (np.float32, (groups,)),
         }
         if self._plan.has_traps:
             wanted["trap"] = (np.float64, (2,))
         if names and self.keeps_particles:
             value: DTypeLike = np.float64
-            if self._plan.kind == "enumeration" and set(names) <= set(self._plan.names):
+            if self._is_listed and set(names) <= set(self._plan.names):
                 ends = [end for x in self._plan.passes for end in x.settings.values()]
                 value = _counter(max(np.abs(end).max() for end in ends))
             wanted |= {"value": (value, (rows, count)), "weight": (np.float64, (groups, count))}
@@ -128,7 +130,9 @@ class Recorder:
     """The stats of one step in the format of `pymc_miis.record`, as the fields of one `dtype`."""
 
     def __init__(self, graph: ModelGraph, options: Options, plan: Plan, layout: Layout) -> None:
-        self.blocks = [BlockFormat(graph, block, options.store) for block in plan.blocks]
+        self.blocks = [
+            BlockFormat(graph, x, options.store, plan.hidden_from(x)) for x in plan.blocks
+        ]
         checked = list(dict.fromkeys(x for block in self.blocks for x in block.header.outputs))
         # Other steps' variables are checked too, as functions may read them from the context.
         beside = [x for block in self.blocks for x in block.header.context if x not in checked]
@@ -149,6 +153,14 @@ class Recorder:
             sizes(layout.sloped),
             sizes(layout.drifting),
             [slope_of.get(element, -1) for element in layout.values.tolist()],
+            layout.pulled.sizes,
+            {
+                "adapt": bool(options.adapt),
+                "blocks": options.step == "MIISGibbs" and options.blocks is not None,
+                "fused": options.backend == "auto",
+                "proposal": bool(options.proposals),
+                "whole": len(options.names) == len(graph.unknowns),
+            },
         )
         self.text, self.prefix = self.header.encoded()
         self.final = Values(graph, [graph.outputs[name] for name in checked])
@@ -161,12 +173,15 @@ class Recorder:
             ("move_rate", float, (n_blocks,)),
             ("weight_ess", float, (n_blocks,)),
             ("invalid", np.int64, (n_blocks,)),
-            ("joint", bool, (n_blocks * has_path,)),
+            ("rejected", np.int64, (int(graph.rejections.is_on),)),
+            ("tuned", np.int32, (1,)),
+            ("joint", np.int8, (n_blocks * has_path,)),
             ("checksum", float, (len(checked),)),
             ("feature", float, (layout.n_features,)),
             ("control", float, (layout.n_controls,)),
             ("slope", float, layout.sloped.shape),
             ("drift", np.float32, layout.drifting.shape),
+            ("pull", np.float32, (sum(layout.pulled.sizes.values()),)),
             ("edges", np.int64, (has_path,)),
         ]
         for number, block in enumerate(self.blocks):

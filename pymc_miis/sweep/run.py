@@ -33,7 +33,7 @@ class Run(Stateful):
         self.n_sweeps, self.is_frozen, self._adapts = 0, False, sampler.options.adapt
         self._chooser, self._locks = Chooser(self.chain), LockWatch(self.chain)
         self._sweep: Call | None = None
-        self._recording = False
+        self._recording, self._n_tuned = False, 0
 
     def save(self) -> states.Record:
         return states.save(self) | {"extras": sorted(self.chain.extras), "step": self._identity}
@@ -62,8 +62,12 @@ class Run(Stateful):
                     self._begin(learning)
                 if not warm_up and not self.is_frozen:
                     self._freeze()
+                chain.writer.stats["tuned"][...] = self._n_tuned
                 self._sweep, self._recording = chain.link(learning, not warm_up), not warm_up
+        rejections, before = self._graph.rejections, self._graph.rejections.count
         self._sweep()
+        if rejections.is_on:
+            chain.writer.stats["rejected"][...] = rejections.count - before
         self.n_sweeps += 1
         stats = chain.writer.snapshot(are_stats_kept)
         if self._locks.is_watching:
@@ -84,9 +88,7 @@ class Run(Stateful):
             moved[elements] += tuning.JITTER * chain.random.generator.uniform(-1, 1, elements.size)
             if is_finite(graph, moved):
                 state[:] = moved
-        for number in self._plan.required:
-            chain.build_extra(number)
-            chain.extra_is_on[number] = True
+        self._chooser.begin(learning)
         for move in chain.running():
             # Without warm-up, even the first update must not depend on the value it moves.
             move.start(state if learning else graph.start, learning)
@@ -119,12 +121,15 @@ class Run(Stateful):
             move.refit()
             move.is_arriving = now < tuning.LAST_ARRIVAL
             far |= now <= tuning.LAST_ARRIVAL and move.proposer.may_be_lost() and move.arrive()
+            if now == tuning.EXPLORED:
+                move.proposer.explore(move.carry)
+                self._sweep = None if move.proposer.n_modes > 1 else self._sweep
         if self._chooser.review(now):
             self._sweep = None
         chain.history.fade(0.0 if far or now == tuning.SETTLED else tuning.FADING)
 
     def _freeze(self) -> None:
-        chain, self.is_frozen = self.chain, True
+        chain, self.is_frozen, self._n_tuned = self.chain, True, self.n_sweeps * self._adapts
         if self._adapts and self.n_sweeps:
             self._chooser.review(self.n_sweeps, is_last=True)
             for move in chain.running() if tuning.is_worth_refitting(self.n_sweeps) else ():

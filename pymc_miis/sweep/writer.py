@@ -3,13 +3,13 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis import record
 from pymc_miis.density.binding import Evaluation
 from pymc_miis.density.evaluator import Values
 from pymc_miis.kernel import Cloud
 from pymc_miis.native import lanes
 from pymc_miis.native.calls import Call, inner, routine
 from pymc_miis.native.structs import Bytes2, Flags, Floats, Floats2, Ints, Places, Singles, Struct
+from pymc_miis.record import format as record
 from pymc_miis.sweep.controls import Layout
 from pymc_miis.sweep.recorder import Recorder
 
@@ -67,7 +67,7 @@ class _MoveWriter(Struct):
         for name, array in stats.items():
             if array.dtype.kind == "i":
                 name, array = name.replace("value", "whole_value"), _as_bytes(array)
-            setattr(self, name, array)
+            setattr(self, name, array.view(bool) if name == "moved" else array)
 
     @routine
     def health(self) -> int:
@@ -119,7 +119,8 @@ class _BlockWriter(Struct):
     _cloud: Cloud
 
     def __init__(self, stats: dict[str, NDArray], number: int, cloud: Cloud) -> None:
-        self._moved, self._ess = (stats[record.block_stat(number, x)] for x in ("moved", "ess"))
+        moved, self._ess = (stats[record.block_stat(number, x)] for x in ("moved", "ess"))
+        self._moved = moved.view(bool)
         self._move_rate, self._weight_ess = (
             stats["move_rate"][number:],
             stats["weight_ess"][number:],
@@ -160,6 +161,7 @@ class Writer(Struct):
         self.stats = stats = {name: row[name] for name in recorder.dtype.names or ()}
         stats["header"][...] = recorder.text
         self._keys = [(key, key.removeprefix(recorder.prefix)) for key in recorder.specification]
+        self.moved = [stats[record.block_stat(x, "moved")] for x in range(len(recorder.blocks))]
         self._state, self._values = state, layout.values
         self._features, self._controls = stats["feature"], stats["control"]
         self._invalid, self._edges = stats["invalid"], stats["edges"]
@@ -168,8 +170,17 @@ class Writer(Struct):
 
     def expect(self, particles: bool, slopes: bool) -> None:
         """Note which stats the coming draws fill."""
-        idle = () if slopes else ("slope", "drift")
-        health = ("header", "move_rate", "weight_ess", "invalid", "joint", "moved", "ess")
+        idle = () if slopes else ("slope", "drift", "pull")
+        health = (
+            "header",
+            "move_rate",
+            "weight_ess",
+            "invalid",
+            "rejected",
+            "joint",
+            "moved",
+            "ess",
+        )
         self._filled = {
             key: self.stats[name]
             for key, name in self._keys
