@@ -1,14 +1,7 @@
-"""The format of the sample stats: its names, its header, and its reader.
+"""Read the MIIS stats of a result."""
 
-``docs/format.md`` describes it. A change that an older reader could misread needs a new
-`FORMAT_VERSION`, a migration in `_parse`, and a saved result under ``tests/data``.
-"""
-
-import json
 import re
-import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 from functools import cached_property
 from math import prod
 from typing import Any, Protocol
@@ -17,93 +10,21 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-FORMAT_VERSION = 2
-Shapes = dict[str, list[int]]
+from pymc_miis.record.alignment import aligned
+from pymc_miis.record.format import (
+    DRAWN_JOINTLY,
+    JOINT_MOVES,
+    Shapes,
+    block_stat,
+    checksum_weights,
+    parse,
+)
 
 
 class Result(Protocol):
     """What `pm.sample` returns, as an `InferenceData` or a `DataTree`: groups by name."""
 
     def __getitem__(self, name: str, /) -> Any: ...
-
-
-@dataclass
-class BlockHeader:
-    variables: list[str]
-    proposal: str
-    n_particles: int
-    n_groups: int
-    n_colours: int
-    store: str  # "particles" or "moments"
-    outputs: Shapes  # what the block moves and stores, in the order of its rows
-    context: Shapes  # what it stores of the rest, as that stood at the update
-    unstored: list[str]  # what it moves and does not store
-    # The group of each row and the colour of each group, `packed`. Format 1 has them as stats.
-    groups: list[int] | None = None
-    colours: list[int] | None = None
-
-
-@dataclass
-class Header:
-    step: str
-    blocks: list[BlockHeader]
-    checked: Shapes  # the outputs that have a checksum
-    exposed: list[str]  # those of them that another step can move too
-    values: dict[str, int]  # the unconstrained variables among the features, and their sizes
-    scores: list[int]  # the number of scores of each block
-    sloped: dict[str, int] = field(default_factory=dict)  # the sizes of the parts of "slope"
-    drifting: dict[str, int] = field(default_factory=dict)  # and of "drift"
-    slope_of_value: list[int] = field(default_factory=list)  # its place in "slope", or -1
-    format: int = FORMAT_VERSION
-
-    @property
-    def n_values(self) -> int:
-        return sum(self.values.values())
-
-    def control_labels(self) -> list[tuple[str, str]]:
-        """Return the (kind, name) of each control there can be. The features are the first."""
-        values = element_names(self.values)
-        scores = [f"block {k} #{n}" for k, count in enumerate(self.scores) for n in range(count)]
-        offsets = [f"{x}, {which}" for x in values for which in ("retained", "fresh")]
-        columns = [("value", values), ("square", values), ("score", scores)]
-        columns += [("extra move", values + scores), ("offset", offsets)]
-        return [(kind, name) for kind, names in columns for name in names]
-
-    def encoded(self) -> tuple[NDArray, str]:
-        """Return the header as bytes, and the start of every stat's name, which depends on it."""
-        fields = vars(self) | {"blocks": [vars(block) for block in self.blocks]}
-        text = json.dumps(fields, separators=(",", ":")).encode()
-        return np.frombuffer(zlib.compress(text), np.uint8), f"miis_{zlib.crc32(text):08x}_"
-
-
-def packed(numbers: NDArray) -> list[int]:
-    """Return differences, which compress well."""
-    return np.diff(numbers, prepend=0).tolist()
-
-
-def block_stat(number: int, name: str) -> str:
-    return f"block{number}_{name}"
-
-
-def checksum_weights(size: int) -> NDArray:
-    """Return weights under which a shift, a scaling or a reordering changes the sum."""
-    return 1 + np.modf(np.arange(size) * 0.6180339887498949)[0]
-
-
-def _parse(stored: NDArray) -> Header:
-    """Read one draw's header: compressed bytes, or in format 1 a string."""
-    is_text = stored.dtype.kind in "USOT"
-    fields = json.loads(stored.item() if is_text else zlib.decompress(stored.astype(np.uint8)))
-    if fields["format"] > FORMAT_VERSION:
-        raise ValueError(
-            f"These MIIS stats have format {fields['format']}, and this release reads up to "
-            f"{FORMAT_VERSION}. Upgrade pymc_miis."
-        )
-    return Header(**fields | {"blocks": [BlockHeader(**block) for block in fields["blocks"]]})
-
-
-def element_names(sizes: dict[str, int]) -> list[str]:
-    return [f"{x}[{n}]" if size > 1 else x for x, size in sizes.items() for n in range(size)]
 
 
 def _rows(shapes: Shapes, name: str) -> slice:
@@ -117,7 +38,8 @@ class StepRecord:
 
     def __init__(self, stats: xr.Dataset, prefix: str, twin: int | None) -> None:
         self._stats, self._prefix, self._twin = stats, prefix, twin
-        self.header = _parse(self["header"][0, 0, ...])
+        self._slopes: dict[str, NDArray | None] = {}
+        self.header = parse(self["header"][0, 0, ...])
         self.blocks = [BlockRecord(self, number) for number in range(len(self.header.blocks))]
 
     def __getitem__(self, name: str) -> NDArray:
@@ -133,17 +55,19 @@ class StepRecord:
         return self._prefix + name in self._stats
 
     def slopes(self, stat: str) -> NDArray | None:
-        """Return "slope" or "drift", if it has mean zero: if no trajectory has met an edge."""
-        if stat not in self or self["edges"].any():
-            return None
-        return values if (values := self[stat]).any() and np.isfinite(values).all() else None
+        """Return "slope", "drift" or "pull", if it has mean zero: if no path has met an edge."""
+        if stat not in self._slopes:
+            values = self[stat] if stat in self and not self["edges"].any() else np.zeros(1)
+            self._slopes[stat] = values if values.any() and np.isfinite(values).all() else None
+        return self._slopes[stat]
 
-    def slope_of(self, name: str) -> NDArray | None:
-        """Return the gradient that goes with each unconstrained element of a variable."""
-        for stat, sizes in (("drift", self.header.drifting), ("slope", self.header.sloped)):
-            if name in sizes and (values := self.slopes(stat)) is not None:
-                return values[:, :, _rows({x: [size] for x, size in sizes.items()}, name)]
-        return None
+    def slope_of(self, name: str, stat: str) -> NDArray | None:
+        """Return the part of `slopes` that goes with each element of a variable."""
+        header = self.header
+        sizes = {"slope": header.sloped, "drift": header.drifting, "pull": header.pulled}[stat]
+        if name not in sizes or (values := self.slopes(stat)) is None:
+            return None
+        return values[:, :, _rows({x: [size] for x, size in sizes.items()}, name)]
 
     def checksum(self, name: str) -> NDArray:
         return self["checksum"][..., list(self.header.checked).index(name)]
@@ -157,7 +81,13 @@ class BlockRecord:
         self.header = step.header.blocks[number]
 
     def __getitem__(self, name: str) -> NDArray:
-        return self.step[block_stat(self.number, name)]
+        values = self.step[block_stat(self.number, name)]
+        # Joining runs of unequal lengths turns every type to float.
+        return (
+            values.astype(np.int64)
+            if name in ("pick", "slot") and values.dtype.kind == "f"
+            else values
+        )
 
     def output(self, stat: str, name: str) -> NDArray:
         """Return the rows of "value", "mean" or "variance" that belong to `name`."""
@@ -183,6 +113,18 @@ class BlockRecord:
         if "joint" not in self.step:
             return np.zeros(self["moved"].shape[:2], bool)
         return self.step["joint"][..., self.number].astype(bool)
+
+    @property
+    def moved_by(self) -> str:
+        """Name the kinds of move that the chains recorded."""
+        codes = self.step["joint"][..., self.number] if "joint" in self.step else np.zeros(1)
+        kinds = (JOINT_MOVES[int(code)] or self.header.proposal for code in np.unique(codes))
+        return " or ".join(dict.fromkeys(kinds))
+
+    @property
+    def may_be_trapped(self) -> bool:
+        """Say whether a value that never changed could be stuck, for all that the stats show."""
+        return self.header.proposal not in DRAWN_JOINTLY and self.traps is None
 
     @property
     def traps(self) -> NDArray | None:
@@ -215,7 +157,7 @@ def _group(idata: Result, name: str) -> xr.Dataset:
 
 
 class Record:
-    """The posterior and the MIIS stats of a result, cut to the draws that both have."""
+    """The posterior and the MIIS stats of a result, cut to the finished draws that both have."""
 
     def __init__(self, idata: Result) -> None:
         stats, posterior = _group(idata, "sample_stats"), _group(idata, "posterior")
@@ -226,21 +168,8 @@ class Record:
                 "This result has no MIIS sample stats. Sample with a step of pymc_miis, as in "
                 "pm.sample(step=pymc_miis.MIISGibbs()), or use ArviZ's own summary."
             )
-        if not all(stats[dim].equals(posterior[dim]) for dim in ("chain", "draw")):
-            shared = {
-                x: posterior[x][posterior[x].isin(stats[x])].values for x in ("chain", "draw")
-            }
-            stats, posterior = stats.sel(shared), posterior.sel(shared)
-        # An interrupted Zarr trace keeps its full length, and fills it with NaN.
-        written = stats[prefixes[0] + "weight_ess"].notnull()
-        written = written.all([dim for dim in written.dims if dim not in ("chain", "draw")])
-        if not written.all():
-            chains = written.any("draw").values
-            kept = {"chain": chains, "draw": written.isel(chain=chains).all("chain").values}
-            stats, posterior = stats.isel(kept), posterior.isel(kept)
-        if posterior.sizes["draw"] * posterior.sizes["chain"] == 0:
-            raise ValueError("This result has no draws. Select some, or sample again.")
-        self.posterior, self._stats, self._prefixes = posterior, stats, prefixes
+        self.posterior, self._stats = aligned(posterior, stats, prefixes)
+        self._prefixes = prefixes
 
     @cached_property
     def steps(self) -> list[StepRecord]:

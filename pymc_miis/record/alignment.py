@@ -1,0 +1,87 @@
+"""Find the draws of a result that are finished, and arrange them as chains of one length."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+OWN_TYPE = "miis_dtype"  # the attribute of a variable that padding with NaN has made a float
+_SHORTEST_PIECE, _SPARED_SHARE = 50, 0.02
+
+
+def _by_draw(flags: xr.DataArray) -> NDArray:
+    extra = [dim for dim in flags.dims if dim not in ("chain", "draw")]
+    return flags.all(extra).transpose("chain", "draw").values
+
+
+def _finished(stats: xr.Dataset, prefixes: Sequence[str]) -> NDArray:
+    """Flag the kept draws. An interrupted Zarr trace, or a join of runs, has NaN for the rest."""
+    written = [_by_draw(stats[prefix + "weight_ess"].notnull()) for prefix in prefixes]
+    if any((x.any(axis=1) != written[0].any(axis=1)).any() for x in written):
+        raise ValueError(
+            "These chains come from steps with different settings or models, such as another "
+            "n_particles, so their particles cannot be joined. Estimate from each run apart, or "
+            "sample all with the same step."
+        )
+    finished = np.all(written, axis=0)
+    # The store of a run that failed still has its warm-up among the draws.
+    for name in {"in_warmup", "tune"}.intersection(map(str, stats)):
+        finished &= ~_by_draw(stats[name] == 1)
+    return finished
+
+
+def _piece_length(lengths: NDArray) -> int:
+    """Return the longest length of pieces that leaves out no draw, or else hardly any."""
+    options = np.arange(lengths.max(), min(_SHORTEST_PIECE, lengths.max()) - 1, -1)
+    lost = (lengths % options[:, None]).sum(axis=1)
+    return int(
+        options[np.argmax(lost <= (lost.min() and max(lost.min(), _SPARED_SHARE * lengths.sum())))]
+    )
+
+
+def _in_pieces(group: xr.Dataset, chains: NDArray, draws: NDArray) -> xr.Dataset:
+    index = {"chain": xr.Variable("piece", chains), "draw": xr.Variable(("piece", "place"), draws)}
+    cut = group.drop_vars(["chain", "draw"], errors="ignore").load().isel(index)
+    cut = cut.rename_dims(piece="chain", place="draw")
+    return cut.assign_coords(chain=np.arange(len(draws)), draw=np.arange(draws.shape[1]))
+
+
+def aligned(
+    posterior: xr.Dataset, stats: xr.Dataset, prefixes: Sequence[str]
+) -> tuple[xr.Dataset, xr.Dataset]:
+    """Return both groups with only the finished draws after warm-up that both have."""
+    if not all(stats[dim].equals(posterior[dim]) for dim in ("chain", "draw")):
+        shared = {x: posterior[x][posterior[x].isin(stats[x])].values for x in ("chain", "draw")}
+        if any(len(values) < posterior.sizes[dim] for dim, values in shared.items()):
+            warnings.warn(
+                "Some draws of the posterior have no sample stats, and are left out. Select or "
+                "join whole results, and not the posterior alone.",
+                stacklevel=4,
+            )
+        stats, posterior = stats.sel(shared), posterior.sel(shared)
+    finished = _finished(stats, prefixes)
+    if not finished.any():
+        raise ValueError("This result has no draws after warm-up. Select some, or sample again.")
+    if finished.all():
+        return posterior, stats
+    lengths = finished.sum(axis=1)
+    if (finished[lengths > 0] == finished.any(axis=0)).all():
+        kept = {"chain": lengths > 0, "draw": finished.any(axis=0)}
+        posterior, stats = posterior.isel(kept), stats.isel(kept)
+        length, outcome = int(lengths.max()), "Those without draws are left out."
+    else:
+        length = _piece_length(lengths)
+        places = [np.flatnonzero(x)[x.sum() % length :].reshape(-1, length) for x in finished]
+        chains = np.repeat(np.arange(len(places)), [len(x) for x in places])
+        posterior, stats = (_in_pieces(x, chains, np.vstack(places)) for x in (posterior, stats))
+        outcome = (
+            f"They count as {len(chains)} chains of {length}, which leaves out "
+            f"{(lengths % length).sum() or 'none'} of them."
+        )
+    if (lengths != length).any():
+        listed = ", ".join(map(str, lengths))
+        warnings.warn(f"The chains have {listed} finished draws. {outcome}", stacklevel=4)
+    whole = {x: y.astype(y.attrs[OWN_TYPE]) for x, y in posterior.items() if OWN_TYPE in y.attrs}
+    return posterior.assign(whole), stats

@@ -1,0 +1,105 @@
+"""The format of the sample stats: their names and their header.
+
+``docs/format.md`` describes it. A change that an older reader could misread needs a new
+`FORMAT_VERSION`, a migration in `parse`, and a saved result under ``tests/data``.
+"""
+
+import json
+import zlib
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+FORMAT_VERSION = 2
+JOINT_MOVES = ("", "trajectory", "field")  # what the values of the stat "joint" stand for
+DRAWN_JOINTLY = ("chain", "selection")  # blocks whose weights are only the groups' marginals
+LOW_MOVE_RATE = 0.1
+_FEWEST_CHANGES, _NEGLIGIBLE_MASS = 40, 1e-4
+Shapes = dict[str, list[int]]
+
+
+@dataclass
+class BlockHeader:
+    variables: list[str]
+    proposal: str
+    n_particles: int
+    n_groups: int
+    n_colours: int
+    store: str  # "particles" or "moments"
+    outputs: Shapes  # what the block moves and stores, in the order of its rows
+    context: Shapes  # what it stores of the rest, as that stood at the update
+    unstored: list[str]  # what it moves and does not store
+    # The group of each row and the colour of each group, `packed`. Format 1 has them as stats.
+    groups: list[int] | None = None
+    colours: list[int] | None = None
+
+
+@dataclass
+class Header:
+    step: str
+    blocks: list[BlockHeader]
+    checked: Shapes  # the outputs that have a checksum
+    exposed: list[str]  # those of them that another step can move too
+    values: dict[str, int]  # the unconstrained variables among the features, and their sizes
+    scores: list[int]  # the number of scores of each block
+    sloped: dict[str, int] = field(default_factory=dict)  # the sizes of the parts of "slope"
+    drifting: dict[str, int] = field(default_factory=dict)  # and of "drift"
+    slope_of_value: list[int] = field(default_factory=list)  # its place in "slope", or -1
+    pulled: dict[str, int] = field(default_factory=dict)  # the sizes of the parts of "pull"
+    settings: dict[str, bool] = field(default_factory=dict)  # what the user chose: see the docs
+    format: int = FORMAT_VERSION
+
+    @property
+    def n_values(self) -> int:
+        return sum(self.values.values())
+
+    def control_labels(self) -> list[tuple[str, str]]:
+        """Return the (kind, name) of each control there can be. The features are the first."""
+        values = element_names(self.values)
+        scores = [f"block {k} #{n}" for k, count in enumerate(self.scores) for n in range(count)]
+        offsets = [f"{x}, {which}" for x in values for which in ("retained", "fresh")]
+        columns = [("value", values), ("square", values), ("score", scores)]
+        columns += [("extra move", values + scores), ("offset", offsets)]
+        return [(kind, name) for kind, names in columns for name in names]
+
+    def encoded(self) -> tuple[NDArray, str]:
+        """Return the header as bytes, and the start of every stat's name, which depends on it."""
+        fields = vars(self) | {"blocks": [vars(block) for block in self.blocks]}
+        text = json.dumps(fields, separators=(",", ":")).encode()
+        return np.frombuffer(zlib.compress(text), np.uint8), f"miis_{zlib.crc32(text):08x}_"
+
+
+def packed(numbers: NDArray) -> list[int]:
+    """Return differences, which compress well."""
+    return np.diff(numbers, prepend=0).tolist()
+
+
+def is_trapped(changes: float, chance: float, mass: float) -> bool:
+    """Say whether a discrete group moves far too seldom for the mass that its stat "trap" gives."""
+    return changes < _FEWEST_CHANGES and mass > 10 * chance + _NEGLIGIBLE_MASS
+
+
+def block_stat(number: int, name: str) -> str:
+    return f"block{number}_{name}"
+
+
+def checksum_weights(size: int) -> NDArray:
+    """Return weights under which a shift, a scaling or a reordering changes the sum."""
+    return 1 + np.modf(np.arange(size) * 0.6180339887498949)[0]
+
+
+def parse(stored: NDArray) -> Header:
+    """Read one draw's header: compressed bytes, or in format 1 a string."""
+    is_text = stored.dtype.kind in "USOT"
+    fields = json.loads(stored.item() if is_text else zlib.decompress(stored.astype(np.uint8)))
+    if fields["format"] > FORMAT_VERSION:
+        raise ValueError(
+            f"These MIIS stats have format {fields['format']}, and this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade pymc_miis."
+        )
+    return Header(**fields | {"blocks": [BlockHeader(**block) for block in fields["blocks"]]})
+
+
+def element_names(sizes: dict[str, int]) -> list[str]:
+    return [f"{x}[{n}]" if size > 1 else x for x, size in sizes.items() for n in range(size)]
