@@ -98,6 +98,19 @@ def block_mean(
     return np.asarray(means / counts), np.asarray(picks / counts)
 
 
+def marginal_mean(evaluate: AtParticles, weights: NDArray, pick: NDArray) -> NDArray:
+    """Return the weighted mean where the groups were drawn jointly, and have marginal weights.
+
+    Only an output that reads one group gains. What is added to any output has mean zero.
+    """
+    count, total = weights.shape[3], evaluate(pick)
+    owner = _owners(evaluate, pick, np.ones(pick.shape[2], bool), count)
+    for particle in range(count if (owner >= 0).any() else 0):
+        share = (weights[..., particle] - (pick == particle))[..., owner] * (owner >= 0)
+        total = total + np.where(share, share * evaluate(np.full(pick.shape, particle)), 0.0)
+    return total
+
+
 def joint_mean(evaluate: AtParticles, weights: NDArray) -> NDArray:
     """Return the weighted mean where one move served all groups, so that they share a particle."""
     shared, shape = weights[:, :, :1], weights.shape[:3]

@@ -7,10 +7,10 @@ from numpy.typing import NDArray
 
 from pymc_miis.estimators.quantities import Quantity
 from pymc_miis.estimators.shared import FEWEST_DRAWS
-from pymc_miis.record import BlockRecord, Record
+from pymc_miis.record.format import is_trapped
+from pymc_miis.record.reader import BlockRecord, Record
 
 _LEAST_ESS, _WORST_R_HAT = 40, 1.1
-_FEWEST_CHANGES, _NEGLIGIBLE_MASS = 40, 1e-4
 
 
 def trapped_group(block: BlockRecord) -> int | None:
@@ -18,7 +18,7 @@ def trapped_group(block: BlockRecord) -> int | None:
     for group, mass in block.traps if block.traps is not None else ():
         changes, ess = block["moved"][..., int(group)].sum(), block["ess"][..., int(group)]
         chance = np.mean(1 - 1 / ess.astype(float)) / 2  # of leaving, while that is small
-        if changes < _FEWEST_CHANGES and mass > 10 * chance + _NEGLIGIBLE_MASS:
+        if is_trapped(changes, chance, mass):
             return int(group)
     return None
 

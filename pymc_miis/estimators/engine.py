@@ -14,9 +14,10 @@ from pymc_miis.estimators.doubts import Doubts
 from pymc_miis.estimators.errors import chain_statistics, rounding_error, variance_of_mean
 from pymc_miis.estimators.quantities import Quantity
 from pymc_miis.estimators.shared import SharedControls, time_last
-from pymc_miis.record import Record
+from pymc_miis.record.reader import Record
 
 METHODS, COEFFICIENTS = ("mc", "rb", "cv"), ("regression", "obm")
+Slopes = dict[str, NDArray]
 MANY_ELEMENTS = 64
 _SLICE_VALUES = 130_000  # so that a slice's series stay in the cache
 
@@ -59,25 +60,29 @@ class Estimator:
         self.doubts = Doubts(record)
 
     def __call__(self, quantity: Quantity) -> Estimate:
-        found = self._estimate(quantity.flat, quantity.means, quantity.slope)
+        found = self._estimate(quantity.flat, quantity.means, quantity.slopes)
         with np.errstate(all="ignore"):
             plain_ess = found.variance / found.plain_variance_of_mean
         frozen = not (found.variance_of_mean.any() or found.variance.any())
         self.doubts.note(quantity, found.mean, plain_ess, found.r_hat, frozen)
         floor = rounding_error(found.mean, found.variance, quantity.flat.dtype) ** 2
+        if quantity.flat.dtype.kind in "biu" and not quantity.means:
+            # An event that was never seen may still have a chance of three in the number of draws.
+            unseen = (1.5 / np.prod(quantity.flat.shape[:2])) ** 2
+            floor = np.maximum(floor, unseen - found.variance_of_mean)
         return replace(found, variance_of_mean=found.variance_of_mean + floor)
 
-    def _estimate(self, flat: NDArray, means: list[BlockMean], slope: NDArray | None) -> Estimate:
+    def _estimate(self, flat: NDArray, means: list[BlockMean], slopes: Slopes) -> Estimate:
         size, width = flat.shape[2], max(8, _SLICE_VALUES // flat[..., :1].size if flat.size else 1)
         parts = []
         for start in range(0, max(size, 1), width):
             # The matrices are small, so more threads would only wait for each other.
             with np.errstate(all="ignore"), _thread_pools().limit(limits=1, user_api="blas"):
-                parts.append(self._slice(flat, means, slope, slice(start, start + width)))
+                parts.append(self._slice(flat, means, slopes, slice(start, start + width)))
         return Estimate(*map(np.concatenate, zip(*(vars(x).values() for x in parts), strict=True)))
 
     def _slice(
-        self, flat: NDArray, means: list[BlockMean], slope: NDArray | None, columns: slice
+        self, flat: NDArray, means: list[BlockMean], slopes: Slopes, columns: slice
     ) -> Estimate:
         draws = time_last(flat, columns)
         statistics = chain_statistics(draws)
@@ -105,15 +110,20 @@ class Estimator:
             counts = count[:, None, None]
             choice.series = np.where(counts > 0, total / counts, draws)
             choice.variance = variance_of_mean(choice.series)
+            if "pull" in slopes:
+                # For a Gaussian field this is the conditional mean, and for any other unbiased.
+                pulled = draws + time_last(slopes["pull"], columns)
+                better = (found := variance_of_mean(pulled)) < choice.variance
+                choice.series[better], choice.variance[better] = pulled[better], found[better]
         elif self.shared is not None and len(draws):
             fits = self.shared.linear if flat.shape[2] > MANY_ELEMENTS else self.shared.regressions
             fits = fits if self._validated else self.shared.batch_means
             own[~np.isfinite(own.sum(axis=(2, 3)))] = 0.0
             broken = ~np.isfinite(draws.sum(axis=(1, 2)))
             finite = np.where(broken[:, None, None], 0.0, draws) if broken.any() else draws
-            slope = time_last(slope, columns) if slope is not None and self._validated else None
+            further = [time_last(x, columns) for x in slopes.values() if self._validated]
             choice = guard.choose(
-                finite, own, plain, fits, len(self.shared.labels), self._validated, slope
+                finite, own, plain, fits, len(self.shared.labels), self._validated, further
             )
             choice.series[broken], choice.variance[broken] = draws[broken], np.nan
         mean_of_series = choice.series.mean(axis=(1, 2))
@@ -140,5 +150,5 @@ class Estimator:
             )
             for x in quantity.means
         ]
-        found = self._estimate((flat - centre) ** 2, means, None).mean
+        found = self._estimate((flat - centre) ** 2, means, {}).mean
         return np.sqrt(np.where(found >= 0, found, estimate.variance))

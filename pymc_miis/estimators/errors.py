@@ -102,6 +102,13 @@ def variance_of_mean(series: NDArray) -> NDArray:
     return chain_statistics(series).variance_of_mean
 
 
+def plain_ess(series: NDArray) -> NDArray:
+    """Return the ESS by Geyer's rule alone, as ArviZ does. A constant series has all its draws."""
+    error, _, variance, _ = _geyer(np.ascontiguousarray(series), 1)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return np.where(variance == 0, np.prod(series.shape[1:]), variance / error)
+
+
 def rounding_error(mean: NDArray, variance: NDArray, dtype: np.dtype) -> NDArray:
     """Return the error that remains when nothing is random: that of the draws and the weights.
 

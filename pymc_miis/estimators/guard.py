@@ -42,13 +42,13 @@ def choose(
     fits: Sequence[Fit],
     n_shared: int,
     validated: bool = True,
-    slope: NDArray | None = None,
+    slopes: Sequence[NDArray] = (),
 ) -> Choice:
     """Return the series with the least variance among those that stay in the quantity's range.
 
     The safe series is the Rao-Blackwell one: `draws` less the mean of the own controls that vary.
     Unless the fits are `validated` on other draws, their variances cannot be compared with it, and
-    they are always taken. `slope` is one more own control, for the fits alone.
+    they are always taken. `slopes` are more own controls, for the fits alone.
     """
     varies = own.any(axis=(2, 3))
     shares = varies / np.maximum(varies.sum(axis=1, keepdims=True), 1)
@@ -69,7 +69,7 @@ def choose(
     ess = np.minimum(draws.var(axis=(1, 2)) / plain_variance, draws[0].size)
     ceiling = best.variance * np.exp(-_CAUTION / np.sqrt(ess))
     safe_variance, skewness = best.variance.copy(), np.zeros(len(draws))
-    own = own if slope is None else np.concatenate([own, slope[:, None]], axis=1)
+    own = np.concatenate([own, *(x[:, None] for x in slopes)], axis=1) if slopes else own
     for fit in fits:
         found = fit.correct(draws, own)
         found.own = found.own[:, : fixed.shape[1]]

@@ -11,8 +11,9 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from pymc_miis.estimators.engine import Estimator
+from pymc_miis.estimators.intervals import checked_probability, intervals
 from pymc_miis.estimators.quantities import Function, Quantity, of_function, of_variable
-from pymc_miis.record import Record, Result
+from pymc_miis.record.reader import Record, Result
 
 Names = str | Sequence[str] | None
 Functions = Mapping[str, Function] | Sequence[Function] | Function | None
@@ -197,8 +198,10 @@ def control_coefficients(
     return xr.Dataset(results)
 
 
-def summary(idata: Result, var_names: Names = None, *, method: str = "cv") -> pd.DataFrame:
-    """Tabulate posterior means and standard deviations, with variance reduction.
+def summary(
+    idata: Result, var_names: Names = None, *, method: str = "cv", ci_prob: float | None = None
+) -> pd.DataFrame:
+    """Tabulate posterior means, standard deviations and intervals, with variance reduction.
 
     Parameters
     ----------
@@ -208,13 +211,17 @@ def summary(idata: Result, var_names: Names = None, *, method: str = "cv") -> pd
         By default, all variables of the posterior.
     method : {"cv", "rb", "mc"}
         As for `estimate`.
+    ci_prob : float, optional
+        The probability of the interval. By default, ArviZ's ``rcParams["stats.ci_prob"]``.
 
     Returns
     -------
     pandas.DataFrame
         A row per element, with ``mean``, ``sd``, ``mcse_mean``, ``ess_mean``, ``gain`` (the
-        variance of the plain mean over that of this estimate), and the split ``r_hat`` and
-        ``ess_plain`` of the draws themselves.
+        variance of the plain mean over that of this estimate), the rank-normalised ``r_hat``,
+        ``ess_plain`` and ``ess_tail`` of the draws themselves, and the equal-tailed interval from
+        ``lower`` to ``upper``. That comes from the weighted particles where they are stored,
+        unless `method` is "mc", and otherwise from the draws.
 
     Raises
     ------
@@ -227,9 +234,10 @@ def summary(idata: Result, var_names: Names = None, *, method: str = "cv") -> pd
         If the run is too short, or mixes too badly, to judge an error from.
     """
     record = Record(idata)
-    estimator, tables = Estimator(record, method), []
+    estimator, probability, tables = Estimator(record, method), checked_probability(ci_prob), []
     for quantity in quantities(record, None, var_names, method):
         found = estimator(quantity)
+        ranked = intervals(record, quantity.name, probability, method != "mc")
         with np.errstate(invalid="ignore", divide="ignore"):
             columns = {
                 "mean": found.mean,
@@ -237,8 +245,11 @@ def summary(idata: Result, var_names: Names = None, *, method: str = "cv") -> pd
                 "mcse_mean": np.sqrt(found.variance_of_mean),
                 "ess_mean": found.ess,
                 "gain": found.plain_variance_of_mean / found.variance_of_mean,
-                "r_hat": found.r_hat,
+                "r_hat": ranked.r_hat,
                 "ess_plain": found.variance / found.plain_variance_of_mean,
+                "ess_tail": ranked.ess_tail,
+                "lower": ranked.lower,
+                "upper": ranked.upper,
             }
         tables.append(pd.DataFrame(columns, element_labels(quantity.name, quantity.draws)))
     estimator.doubts.warn()

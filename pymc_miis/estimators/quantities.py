@@ -1,5 +1,6 @@
 """The draws of a variable or of a user's function, with its weighted mean in each block."""
 
+import itertools
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -9,8 +10,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from pymc_miis.estimators.conditional import BlockMean, block_mean, joint_mean
-from pymc_miis.record import BlockRecord, Record
+from pymc_miis.estimators.conditional import BlockMean, block_mean, joint_mean, marginal_mean
+from pymc_miis.record.format import DRAWN_JOINTLY
+from pymc_miis.record.reader import BlockRecord, Record
 
 Function = Callable[[Mapping[str, xr.DataArray]], Any]
 
@@ -22,7 +24,8 @@ class Quantity:
     means: list[BlockMean] = field(default_factory=list)
     obstacle: str | None = None  # why a block that moves it has no weighted mean
     may_be_stuck: bool = False  # whether constant draws would be a reason for doubt
-    slope: NDArray | None = None  # a gradient with mean zero for each element
+    # By the name of their stat, series with mean zero for each element that come from gradients.
+    slopes: dict[str, NDArray] = field(default_factory=dict)
 
     @cached_property
     def flat(self) -> NDArray:
@@ -69,10 +72,12 @@ def _obstacle(record: Record, block: BlockRecord, name: str) -> str | None:
 def of_variable(record: Record, name: str, with_means: bool = True) -> Quantity:
     quantity = Quantity(name, record.draws(name))
     owners = [block for block in record.blocks if name in block.header.variables]
-    quantity.may_be_stuck = any(block.traps is None for block in owners)
-    for slope in (step.slope_of(name) for step in record.steps if with_means):
-        if slope is not None and slope.shape == quantity.flat.shape:
-            quantity.slope = slope
+    quantity.may_be_stuck = any(block.may_be_trapped for block in owners)
+    for step, stat in itertools.product(
+        record.steps if with_means else (), ("slope", "drift", "pull")
+    ):
+        if (slope := step.slope_of(name, stat)) is not None and slope.shape == quantity.flat.shape:
+            quantity.slopes[stat] = slope
     for number, block in enumerate(record.blocks if with_means else ()):
         header = block.header
         if name in header.unstored:
@@ -146,7 +151,7 @@ def of_function(record: Record, name: str, function: Function, with_means: bool 
             return variable
     quantity = Quantity(name, _labelled(name, result, record))
     checked = {
-        x for block in record.blocks if block.traps is not None for x in block.header.variables
+        x for block in record.blocks if not block.may_be_trapped for x in block.header.variables
     }
     quantity.may_be_stuck = quantity.draws.dtype.kind == "b" and not checked >= set(reader.read)
     for number, block in enumerate(record.blocks if with_means else ()):
@@ -160,6 +165,8 @@ def of_function(record: Record, name: str, function: Function, with_means: bool 
             pick, slot = (block[stat].astype(np.int64) for stat in ("pick", "slot"))
             weights, joint = block["weight"], block.is_joint[..., None]
             mean = picked = evaluate(pick) if joint.all() else None
+            if header.proposal in DRAWN_JOINTLY:
+                mean, picked = marginal_mean(evaluate, weights, pick), evaluate(pick)
             if mean is None or picked is None:
                 mean, picked = block_mean(evaluate, weights, pick, slot, block.colours)
             if joint.any():

@@ -11,7 +11,8 @@ from pymc_miis.estimators import guard
 from pymc_miis.estimators.conditional import varies
 from pymc_miis.estimators.quantities import Quantity
 from pymc_miis.estimators.regression import BatchMeans, Corrected, PerChain, Regression
-from pymc_miis.record import Record, StepRecord, element_names
+from pymc_miis.record.format import element_names
+from pymc_miis.record.reader import Record, StepRecord
 
 _DRAWS_PER_COLUMN, FEWEST_DRAWS = 6, 40
 _LINEAR = ["value", "score", "extra move", "offset", "g"]

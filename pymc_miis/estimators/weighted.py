@@ -7,20 +7,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_miis.estimators.intervals import source_of
 from pymc_miis.estimators.labelled import Names, selected, with_labels
 from pymc_miis.estimators.quantities import Quantity
-from pymc_miis.record import BlockRecord, Record, Result
-
-
-def _source(record: Record, name: str) -> BlockRecord | None:
-    """Return the block with the best particles for `name`: its own, or else the last."""
-    moving = [block for block in record.blocks if name in block.header.outputs]
-    moving = [block for block in moving if name in block.header.variables] or moving
-    return next((x for x in reversed(moving) if x.header.store == "particles"), None)
+from pymc_miis.record.reader import Record, Result
 
 
 def _particles(record: Record, name: str) -> xr.Dataset:
-    block = _source(record, name)
+    block = source_of(record, name)
     if block is None:
         if any(name in x.header.outputs for x in record.blocks):
             raise ValueError(
@@ -116,10 +110,10 @@ def quantiles(
         raise ValueError(f"q is {q!r}. Pass probabilities between 0 and 1.")
     names = selected(record, var_names)
     if var_names is None:
-        names = [x for x in names if _source(record, x) and record.is_verified(x)] or names
+        names = [x for x in names if source_of(record, x) and record.is_verified(x)] or names
     results = {}
     for name in names:
-        if _source(record, name) and not record.is_verified(name):
+        if source_of(record, name) and not record.is_verified(name):
             raise ValueError(
                 f"The posterior's {name!r} is no longer what the step left, so its particles may "
                 "describe something else. Take quantiles of its draws instead."
