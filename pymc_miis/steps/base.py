@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from pymc.model import Model
+from pymc.stats.convergence import SamplerWarning
 from pymc.step_methods.compound import BlockedStep
 from pymc.util import get_random_generator
 from pytensor.graph.traversal import ancestors
@@ -20,7 +21,7 @@ from pymc_miis.graph.model import ModelGraph
 from pymc_miis.native.state import Record
 from pymc_miis.plan.options import Options, checked_executor
 from pymc_miis.steps import display
-from pymc_miis.steps.faults import InvalidParticles, check_storage
+from pymc_miis.steps.faults import Health, check_storage
 from pymc_miis.sweep.chain import Sampler
 from pymc_miis.sweep.run import Run
 
@@ -61,7 +62,7 @@ class MIISStep(BlockedStep):
         self._options, self._model, self._compile_kwargs = options, model, compile_kwargs or {}
         self._workers = None if executor is None else Workers(checked_executor(executor))
         self.vars = [model.rvs_to_values[model[name]] for name in options.names]
-        self._invalid: InvalidParticles | None = None
+        self._health: Health | None = None
         self._n_threads, self._n_copied_draws = 1, 0
         self._build(initial_point)
         self._restart(rng)
@@ -70,6 +71,7 @@ class MIISStep(BlockedStep):
         point = point or _compat.initial_point(self._model)
         options = self._options
         graph = ModelGraph(self._model, options.names, point, self._compile_kwargs, options.backend)
+        graph.rejections.is_on = options.on_error == "reject"
         self._sampler = Sampler(Densities(graph, self._workers), options)
         self._outline, self._n_named = _outline(self._model), len(self._model.named_vars)
         check_storage(self._sampler.recorder.bytes_per_draw, None)
@@ -109,7 +111,7 @@ class MIISStep(BlockedStep):
         self.rng = get_random_generator(rng, copy=False)
         self.tune, self.chain = True, None
         if _compat.sampling_call() is None and not _compat.is_chain_process():
-            self._invalid, self._n_copied_draws = None, 0
+            self._health, self._n_copied_draws = None, 0
 
     def set_rng(self, rng: Seed) -> None:
         """Start a chain (PyMC 5)."""
@@ -141,24 +143,25 @@ class MIISStep(BlockedStep):
         # PyMC's own trace starts as zeros and copies each stat at once, which saves us doing so.
         is_plain = not (call.custom_trace or call.has_callback)
         self._n_copied_draws = (call.tune + call.draws) * is_plain
-        self._invalid = InvalidParticles(call, [block.names for block in self._sampler.plan.blocks])
+        self._health = Health(call, self._sampler)
 
     @property
     def stats_dtypes(self) -> list[dict[str, Any]]:  # type: ignore[override]
         """The stats' types for PyMC's default trace, which ignores declared shapes."""
         return [_compat.LiveTypes(self._stat_types)]
 
-    def _stat_types(self) -> dict[str, np.dtype]:
+    def _stat_types(self) -> dict[str, Any]:
         self._prepare_run()
         stats = self._sampler.recorder.specification.items()
-        return {name: np.dtype(entry) for name, entry in stats}
+        return {name: np.dtype(entry) for name, entry in stats} | {"warning": SamplerWarning}
 
     @property
     def stats_dtypes_shapes(self) -> dict[str, Any]:  # type: ignore[override]
         """The stats' types and shapes, for PyMC's other traces."""
         self._prepare_run()
         stats = self._sampler.recorder.specification.items()
-        return {name: (dtype, list(shape)) for name, (dtype, shape) in stats}
+        shapes = {name: (dtype, list(shape)) for name, (dtype, shape) in stats}
+        return shapes | {"warning": (SamplerWarning, [])}
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Update the step's variables once.
@@ -182,10 +185,9 @@ class MIISStep(BlockedStep):
             # Keep the digits that a float32 point has lost, unless another step has moved it.
             if given.dtype.char != "f" or not np.array_equal(held.astype(np.float32), given):
                 held[...] = given
-        stats = run.sweep(self.tune, run.n_sweeps >= self._n_copied_draws)
-        if self._invalid is not None and not self.tune:
-            key = self._sampler.recorder.prefix + "invalid"
-            stats[key] = self._invalid.count(stats[key])
+        stats: dict[str, Any] = run.sweep(self.tune, run.n_sweeps >= self._n_copied_draws)
+        health = None if self.tune else self._health
+        stats["warning"] = health and health.observe(run.chain)
         # PyMC records a point by position, so the keys keep their order.
         moved = dict(point)
         for value in self.vars:

@@ -1,12 +1,15 @@
-"""What a step tells the user about a whole run: storage, and NaN densities."""
+"""What a step says of a whole run: whether its stats fit in memory, and what went wrong."""
 
 import uuid
+from collections.abc import Iterator
 
 import numpy as np
 import psutil
-from numpy.typing import NDArray
+from pymc.stats.convergence import SamplerWarning
 
-from pymc_miis._compat import SamplingCall, reported_once
+from pymc_miis._compat import SamplingCall, warning_once
+from pymc_miis.record.format import LOW_MOVE_RATE, is_trapped
+from pymc_miis.sweep.chain import Chain, Sampler
 
 _SHORTEST_RUN = 100
 
@@ -27,25 +30,65 @@ def check_storage(bytes_per_draw: int, call: SamplingCall | None) -> None:
         )
 
 
-class InvalidParticles:
-    """Counts the particles with a NaN density in one call of `pm.sample`, and reports once."""
+class Health:
+    """Watches the kept draws of one call of `pm.sample`, and sums up their faults at its end."""
 
-    def __init__(self, call: SamplingCall, blocks: list[list[str]]) -> None:
-        self._blocks, self._parallel, self._token = blocks, call.parallel, uuid.uuid4().hex
+    def __init__(self, call: SamplingCall, sampler: Sampler) -> None:
+        self._sampler, self._draws = sampler, call.draws
         self._remaining = call.draws * (1 if call.parallel else call.chains)
-        self._counts = np.zeros(len(blocks), dtype=np.int64)
+        self._invalid, self._n_rejected = np.zeros(len(sampler.plan.blocks), np.int64), 0
+        self._changes = [np.zeros(len(block.sizes), np.int32) for block in sampler.plan.blocks]
+        self._notes: dict[str, None] = {}
+        self._token = uuid.uuid4().hex
+        self._where = "In one chain: " * call.parallel
 
-    def count(self, counts: NDArray) -> NDArray:
-        """Add a kept draw's counts, and return what to store for them."""
-        self._counts += counts
+    def observe(self, chain: Chain) -> SamplerWarning | None:
+        stats = chain.writer.stats
+        self._invalid += stats["invalid"]
+        self._n_rejected += int(stats["rejected"].sum()) if stats["rejected"].size else 0
+        for changes, moved in zip(self._changes, chain.writer.moved, strict=True):
+            changes += moved
         self._remaining -= 1
-        if self._remaining or not self._counts.any():
-            return counts
-        names = [x for block, n in zip(self._blocks, self._counts, strict=True) if n for x in block]
-        message = (
-            f"The log density was NaN at {self._counts.sum()} particles of {', '.join(names)}"
-            f"{' in one chain alone' * self._parallel}. They got no weight, as if the density were "
-            "zero there. If it should not be, look for the log or the root of a negative number "
-            "in the model. pymc_miis.diagnose gives the counts."
-        )
-        return reported_once(self._token, message, counts)
+        if self._remaining % self._draws == 0:
+            self._notes |= dict.fromkeys(self._of_chain(chain))
+        if self._remaining or not (notes := [*self._of_run(), *self._notes]):
+            return None
+        message = f"{self._where}{' '.join(notes)} pymc_miis.diagnose says more."
+        return warning_once(self._token + "".join(x[:20] for x in notes), message)
+
+    def _of_run(self) -> Iterator[str]:
+        blocks = self._sampler.plan.blocks
+        if names := [
+            x for block, n in zip(blocks, self._invalid, strict=True) if n for x in block.names
+        ]:
+            yield (
+                f"The log density was NaN at {self._invalid.sum()} particles of "
+                f"{', '.join(names)}. They got no weight, as if the density were zero there. If it "
+                "should not be, look for the log or the root of a negative number in the model."
+            )
+        if self._n_rejected:
+            yield (
+                f"The model raised an error at {self._n_rejected} particles, which got no weight. "
+                f"The last was {self._sampler.graph.rejections.example}."
+            )
+
+    def _of_chain(self, chain: Chain) -> Iterator[str]:
+        for number, block in enumerate(self._sampler.plan.blocks):
+            changes, names, (group, mass) = (
+                self._changes[number],
+                ", ".join(block.names),
+                chain.traps[number],
+            )
+            if mass > 0 and is_trapped(
+                changes[int(group)], changes[int(group)] / self._draws, mass
+            ):
+                yield f"Some of {names} hardly ever change, although other values are likely."
+            elif not block.is_discrete and changes.min() < LOW_MOVE_RATE * self._draws - 3:
+                yield f"Some of {names} rarely move."
+            changes[...] = 0
+        for move in chain.running():
+            if move.proposer.n_modes > 1:
+                yield (
+                    f"The posterior of {move} has separated modes, so its means may lie "
+                    "where it has no mass."
+                )

@@ -25,6 +25,9 @@ _COMMON = """n_particles : int, optional
     backend : {"auto", "pytensor"}
         "pytensor" evaluates every density and gradient through functions that PyTensor compiles.
         "auto" uses faster fused loops where they apply, and checks them against PyTensor.
+    on_error : {"raise", "reject"}
+        What an error in a black box does. "reject" gives that particle no weight, as if the density
+        were zero there, and reports the count and one example at the end.
     executor : concurrent.futures.Executor, optional
         Evaluates the particles of a black-box likelihood in parallel. The draws do not change.
     model : pymc.Model, optional
@@ -51,15 +54,16 @@ def _with_common_parameters(cls: type) -> Any:
 class MIISGibbs(MIISStep):
     """Markov interacting importance sampling within Gibbs: the step to try first.
 
-    It sweeps over blocks of variables. Each block is split into conditionally independent groups,
-    and each group has its own weighted particles and its own pick.
+    It finds the model's structure: independent groups, latent fields and their scales, labels to
+    sum out, and indicators that switch coefficients. Warm-up then chooses among the moves for it.
 
     Parameters
     ----------
     vars : list of variables, optional
         By default, all free variables. PyMC assigns its own steps to the rest.
     blocks : list of lists of variables, optional
-        The blocks, in order. The step chooses blocks for any variables left out.
+        The blocks, in order. Each moves apart from the others, and the integers of a mixed one
+        move with its continuous values. The step chooses blocks for any variables left out.
     proposal : Proposal, PyMC distribution, or dict from variables to those, optional
         A distribution is on the variable's own scale, and may depend on variables outside its
         block. By default, warm-up fits the proposals.
@@ -79,6 +83,7 @@ class MIISGibbs(MIISStep):
         store: str = "auto",
         adapt: bool = True,
         backend: str = "auto",
+        on_error: str = "raise",
         executor: Executor | None = None,
         model: Model | None = None,
         rng: Seed = None,
@@ -89,7 +94,7 @@ class MIISGibbs(MIISStep):
         checks.refuse_unknown("MIISGibbs", unknown, ("blocks", "proposal"))
         model = modelcontext(model)
         names = checks.variable_names(model, vars)
-        options = Options("MIISGibbs", names, n_particles, scheme, store, adapt, backend)
+        options = Options("MIISGibbs", names, n_particles, scheme, store, adapt, backend, on_error)
         options.blocks = None if blocks is None else checks.block_names(model, blocks, names)
         options.proposals = checks.proposals_by_name(model, proposal, names)
         self._set_up(options, model, executor, rng, initial_point, compile_kwargs)
@@ -124,6 +129,7 @@ class MIIS(MIISStep):
         store: str = "auto",
         adapt: bool = True,
         backend: str = "auto",
+        on_error: str = "raise",
         executor: Executor | None = None,
         model: Model | None = None,
         rng: Seed = None,
@@ -134,7 +140,7 @@ class MIIS(MIISStep):
         checks.refuse_unknown("MIIS", unknown, ("proposal", "kernel"))
         model = modelcontext(model)
         names = checks.variable_names(model, vars)
-        options = Options("MIIS", names, n_particles, scheme, store, adapt, backend)
+        options = Options("MIIS", names, n_particles, scheme, store, adapt, backend, on_error)
         options.blocks = [names]
         options.proposals = checks.proposals_by_name(model, proposal, names)
         options.kernel = checks.checked_kernel(kernel)
@@ -171,6 +177,7 @@ class MIISRandomWalk(MIISStep):
         store: str = "auto",
         adapt: bool = True,
         backend: str = "auto",
+        on_error: str = "raise",
         executor: Executor | None = None,
         model: Model | None = None,
         rng: Seed = None,
@@ -181,7 +188,9 @@ class MIISRandomWalk(MIISStep):
         checks.refuse_unknown("MIISRandomWalk", unknown, ("cov",))
         model = modelcontext(model)
         names = checks.variable_names(model, vars)
-        options = Options("MIISRandomWalk", names, n_particles, scheme, store, adapt, backend)
+        options = Options(
+            "MIISRandomWalk", names, n_particles, scheme, store, adapt, backend, on_error
+        )
         options.blocks = [names]
         options.walk, options.covariance = True, cov
         self._set_up(options, model, executor, rng, initial_point, compile_kwargs)

@@ -1,0 +1,60 @@
+"""`diagnose`: a row for each block."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_miis.diagnostics.advice import advice, group_label
+from pymc_miis.record.reader import Record, Result
+
+_N_WORST = 3
+
+
+def diagnose(idata: Result) -> pd.DataFrame:
+    """Tabulate the health of each block, and warn with a remedy where it is poor.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The result of `pm.sample` with a MIIS step.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row per block. ``move_rate`` is the share of updates that changed a group's value, and
+        ``weight_ess`` the mean of one over the sum of squared weights, from 1 to N.
+        ``weight_tail`` is the 99th percentile of that sum: near 1/N the weights are even, and near
+        1 a single particle often has them all. ``invalid`` counts NaN densities.
+        ``worst_groups`` names the groups that move least, and ``advice`` repeats the warning.
+
+    Raises
+    ------
+    ValueError
+        If the result has no MIIS stats.
+    """
+    record = Record(idata)
+    rows: list[dict[str, Any]] = []
+    for block in record.blocks:
+        header, rates, ess = block.header, block["moved"].mean(axis=(0, 1)), block["ess"]
+        worst = np.argsort(rates, kind="stable")[:_N_WORST]
+        row = {
+            "step": block.step.header.step,
+            "variables": ", ".join(header.variables),
+            "proposal": block.moved_by,
+            "groups": header.n_groups,
+            "n_particles": header.n_particles,
+            "move_rate": rates.mean(),
+            "lowest_move_rate": rates.min(),
+            "weight_ess": ess.mean(dtype=np.float64),
+            "weight_tail": 1 / float(np.quantile(ess, 0.01)),
+            "invalid": int(block.step["invalid"][..., block.number].sum()),
+            "worst_groups": [group_label(record, block, group) for group in worst],
+        }
+        with np.errstate(all="ignore"):
+            row["advice"] = " ".join(advice(record, block))
+        if row["advice"]:
+            warnings.warn(f"Block {len(rows)} ({row['variables']}): {row['advice']}", stacklevel=2)
+        rows.append(row | {"worst_groups": "; ".join(row["worst_groups"])})
+    return pd.DataFrame(rows).rename_axis("block")
