@@ -1,11 +1,13 @@
 """Markov interacting importance samplers for PyMC, and precise estimates from their particles."""
 
-from pymc_miis.diagnostics import diagnose
+from pymc_miis.diagnostics.table import diagnose
 from pymc_miis.estimators.labelled import control_coefficients, estimate, summary
 from pymc_miis.estimators.weighted import particles, quantiles
-from pymc_miis.plots import plot_density, plot_gain, plot_running, plot_weights
+from pymc_miis.plots.checks import plot_density, plot_gain, plot_running, plot_weights
+from pymc_miis.plots.results import plot_band, plot_forest
 from pymc_miis.proposals.base import Conditional, Kernel, MetropolisKernel, Proposal
 from pymc_miis.proposals.eis import EIS, Defensive
+from pymc_miis.record.recovery import recover
 from pymc_miis.steps.public import MIIS, MIISGibbs, MIISRandomWalk
 
 __version__ = "0.1.0"
@@ -24,10 +26,13 @@ __all__ = [
     "diagnose",
     "estimate",
     "particles",
+    "plot_band",
     "plot_density",
+    "plot_forest",
     "plot_gain",
     "plot_running",
     "plot_weights",
     "quantiles",
+    "recover",
     "summary",
 ]

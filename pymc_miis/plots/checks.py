@@ -1,44 +1,19 @@
-"""Plots in plain matplotlib, so that they do not depend on ArviZ's generation."""
+"""Pictures of how well the sampler and the estimates work."""
 
 import warnings
-from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d
 
-from pymc_miis.diagnostics import group_label
-from pymc_miis.estimators.labelled import Names, element_labels, estimate, selected, summary
+from pymc_miis.diagnostics.advice import group_label
+from pymc_miis.estimators.labelled import Names, estimate, selected, summary
 from pymc_miis.estimators.weighted import particles
-from pymc_miis.record import Record, Result
+from pymc_miis.plots.panels import PLAIN_TEXT, elements_of, panels
+from pymc_miis.record.reader import Record, Result
 
 _METHODS = {"mc": "plain", "rb": "Rao-Blackwell", "cv": "control variates"}
-_MOST_PANELS, _MOST_BARS, _PLAIN_TEXT = 12, 40, {"parse_math": False, "usetex": False}
-
-
-def _panels(count: int, size: tuple[float, float] = (4.0, 2.8), columns: int = 3) -> NDArray:
-    try:
-        from matplotlib import pyplot
-    except ImportError:
-        raise ImportError("Plots need matplotlib. Install pymc-miis[plots].") from None
-    columns = min(columns, count)
-    rows = -(-count // columns)
-    figure = pyplot.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
-    axes = np.empty(count, dtype=object)
-    axes[:] = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
-    return axes
-
-
-def _elements(record: Record, names: Sequence[str], most: int) -> list[tuple[str, int, str]]:
-    """List (variable, flat index, label), the smallest variables first."""
-    found = [
-        (name, index, label)
-        for name in sorted(names, key=lambda name: record.draws(name).size)
-        for index, label in enumerate(element_labels(name, record.draws(name)))
-    ]
-    if len(found) > most:
-        warnings.warn(f"Showing {most} of {len(found)} elements. Pass var_names.", stacklevel=3)
-    return found[:most]
+_MOST_PANELS, _MOST_BARS = 12, 40
 
 
 def plot_running(idata: Result, var_names: Names = None) -> NDArray:
@@ -56,12 +31,12 @@ def plot_running(idata: Result, var_names: Names = None) -> NDArray:
     ndarray of matplotlib.axes.Axes
     """
     record = Record(idata)
-    elements = _elements(record, selected(record, var_names), _MOST_PANELS)
+    elements = elements_of(record, selected(record, var_names), _MOST_PANELS)
     names, total = list(dict.fromkeys(x[0] for x in elements)), record.posterior.sizes["draw"]
     lengths = np.unique(np.geomspace(min(max(total // 20, 40), total), total, 10).round()).astype(
         int
     )
-    axes = _panels(len(elements))
+    axes = panels(len(elements))
     for colour, (method, title) in enumerate(_METHODS.items()):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # the early estimates are short by design
@@ -72,7 +47,7 @@ def plot_running(idata: Result, var_names: Names = None) -> NDArray:
             band = mean - 1.96 * error, mean + 1.96 * error
             panel.fill_between(lengths, *band, color=f"C{colour}", alpha=0.2, linewidth=0)
     for panel, (_, _, label) in zip(axes, elements, strict=True):
-        panel.set_title(label, **_PLAIN_TEXT)
+        panel.set_title(label, **PLAIN_TEXT)
         panel.set_xlabel("draws per chain")
     axes[0].legend(frameon=False, fontsize="small")
     return axes
@@ -93,15 +68,15 @@ def plot_gain(idata: Result, var_names: Names = None) -> NDArray:
     ndarray of one matplotlib.axes.Axes
     """
     record = Record(idata)
-    elements = _elements(record, selected(record, var_names), _MOST_BARS)
+    elements = elements_of(record, selected(record, var_names), _MOST_BARS)
     part = record.head(record.posterior.sizes["draw"], list(dict.fromkeys(x[0] for x in elements)))
     labels, rows = [label for _, _, label in elements], np.arange(len(elements))
-    axes = _panels(1, (6.0, 1.3 + 0.28 * len(elements)))
+    axes = panels(1, (6.0, 1.3 + 0.28 * len(elements)))
     for colour, method in ((1, "rb"), (2, "cv")):
         gain = summary(part, method=method)["gain"].to_numpy()[: len(labels)]
         axes[0].plot(np.minimum(gain, 1e9), rows, "o", color=f"C{colour}", label=_METHODS[method])
     axes[0].axvline(1, color="C0", label=_METHODS["mc"])
-    axes[0].set_yticks(rows, labels, **_PLAIN_TEXT)
+    axes[0].set_yticks(rows, labels, **PLAIN_TEXT)
     axes[0].set(xscale="log", xlabel="variance of the plain mean / variance of the estimate")
     axes[0].invert_yaxis()
     axes[0].grid(axis="y", alpha=0.3)
@@ -123,7 +98,7 @@ def plot_weights(idata: Result) -> NDArray:
     """
     record = Record(idata)
     blocks = list(record.blocks)
-    axes = _panels(len(blocks), (4.5, 3.2))
+    axes = panels(len(blocks), (4.5, 3.2))
     for panel, block in zip(axes, blocks, strict=True):
         ess, rates = block["ess"].mean(axis=(0, 1)), block["moved"].mean(axis=(0, 1))
         count, worst = block.header.n_particles, int(rates.argmin())
@@ -137,9 +112,9 @@ def plot_weights(idata: Result) -> NDArray:
             horizontalalignment="right",
             fontsize="small",
             arrowprops={"arrowstyle": "-", "color": "grey"},
-            **_PLAIN_TEXT,
+            **PLAIN_TEXT,
         )
-        panel.set_title(", ".join(block.header.variables), **_PLAIN_TEXT)
+        panel.set_title(", ".join(block.header.variables), **PLAIN_TEXT)
         panel.set(xlim=(0, 1.05 * count), ylim=(-0.03, 1.03), ylabel="move rate")
         panel.set_xlabel(f"weight ESS of {count} particles")
     axes[0].legend(frameon=False, loc="upper left", fontsize="small")
@@ -164,8 +139,8 @@ def plot_density(idata: Result, name: str) -> NDArray:
     draws, count = record.draws(name).values, int(np.prod(cloud["value"].shape[:3]))
     draws = draws.reshape(draws.shape[0] * draws.shape[1], -1)
     values, weights = (cloud[key].values.reshape(count, -1) for key in ("value", "weight"))
-    elements = _elements(record, [name], _MOST_PANELS)
-    axes = _panels(len(elements))
+    elements = elements_of(record, [name], _MOST_PANELS)
+    axes = panels(len(elements))
     for panel, (_, index, label) in zip(axes, elements, strict=True):
         value, weight = values[:, index] * 1.0, weights[:, index] / len(draws)
         low, high = np.quantile(value, [0.001, 0.999], weights=weight, method="inverted_cdf")
@@ -183,6 +158,6 @@ def plot_density(idata: Result, name: str) -> NDArray:
         panel.plot(
             (edges[1:] + edges[:-1]) / 2, mass / np.diff(edges), style, label="all particles"
         )
-        panel.set_title(label, **_PLAIN_TEXT)
+        panel.set_title(label, **PLAIN_TEXT)
     axes[0].legend(frameon=False, fontsize="small")
     return axes

@@ -1,0 +1,1 @@
+"""Plots in plain matplotlib, so that they do not depend on ArviZ's generation."""
