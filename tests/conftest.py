@@ -8,11 +8,19 @@ import pytest
 from pytensor.compile.mode import Mode
 
 import pymc_miis as miis
+from pymc_miis import tuning
 
 
 @pytest.fixture(autouse=True)
 def _quiet_pymc():
     logging.getLogger("pymc").setLevel(logging.ERROR)
+    logging.getLogger("pymc.stats.convergence").setLevel(logging.WARNING)
+
+
+@pytest.fixture
+def no_fields(monkeypatch):
+    """Leave a model to the moves that would run if its field did not pay."""
+    monkeypatch.setattr(tuning, "MOST_SCALES", -1)
 
 
 @pytest.fixture(params=["auto", "pytensor"])

@@ -9,8 +9,8 @@ from scipy import signal, stats
 from threadpoolctl import threadpool_limits
 
 import pymc_miis as miis
-from pymc_miis import record
 from pymc_miis.estimators import errors, guard, regression
+from pymc_miis.record import format as record
 from tests.helpers import METHODS, assert_means, correlated_pair, draws_of, sample, stat
 
 DATA = Path(__file__).with_name("data")
@@ -147,7 +147,7 @@ def test_a_rare_event_is_estimated_from_the_particles(pair):
 def test_chains_that_disagree_widen_the_error_and_warn():
     with pm.Model():
         pm.NormalMixture("x", [0.5, 0.5], [-40, 40], 1)
-        idata = sample(miis.MIIS(), 300, initvals=[{"x": -40.0}, {"x": 40.0}])
+        idata = sample(miis.MIISRandomWalk(cov=1), 300, initvals=[{"x": -40.0}, {"x": 40.0}])
     for method in METHODS:
         with pytest.warns(UserWarning, match="differ between chains"):
             assert miis.summary(idata, method=method).loc["x", "mcse_mean"] > 15

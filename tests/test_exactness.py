@@ -25,7 +25,7 @@ from tests.helpers import (
     stat,
 )
 
-pytestmark = pytest.mark.usefixtures("backend")
+pytestmark = pytest.mark.usefixtures("backend", "no_fields")
 
 
 def warmed(step, model, sweeps=40):

@@ -100,7 +100,8 @@ TRAPPED = {
 def test_a_trapped_discrete_value_is_warned_of_whatever_is_estimated(case):
     with pm.Model():
         TRAPPED[case]()
-        idata = sample(miis.MIISGibbs(), 300)
+        # Left to itself, the step would move an indicator with its coefficient.
+        idata = sample(miis.MIISGibbs(blocks=[["on"]]), 300)
     for function in (miis.estimate, miis.summary):
         with pytest.warns(UserWarning, match="draws of on.* hardly ever change"):
             function(idata, var_names="b")

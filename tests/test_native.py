@@ -65,8 +65,11 @@ def test_a_call_releases_the_lock():
 def test_ctrl_c_in_a_callback_stops_the_series():
     later = []
     stop = from_python(lambda: signal.raise_signal(signal.SIGINT))
+    # A process in the background starts with the signal ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt):
         series([stop, from_python(lambda: later.append(1))])()
+    signal.signal(signal.SIGINT, before)
     assert not later
 
 
@@ -86,6 +89,6 @@ assert miis.__file__.startswith(os.getcwd())
 with pm.Model():
     pm.Bernoulli("x", 0.25)
     idata = pm.sample(50, tune=0, chains=1, step=miis.MIISGibbs(), progressbar=False)
-assert abs(miis.estimate(idata)["x"][0] - 0.25) < 1e-9
+assert abs(miis.estimate(idata)["x"][0] - 0.25) < 1e-7  # PyMC 5 takes this logarithm in float32
 """
     subprocess.run([sys.executable, "-B", "-c", code], env=variables, cwd=tmp_path, check=True)

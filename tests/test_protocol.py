@@ -12,7 +12,7 @@ from pymc.step_methods.state import equal_dataclass_values
 from pytensor.compile.ops import wrap_py
 
 import pymc_miis as miis
-from examples import targets
+from examples import structured, targets
 from pymc_miis.plan import blocks
 from tests.helpers import IS_PYMC_6, assert_means, chain_of, draws_of, sample
 
@@ -150,8 +150,18 @@ def many_moves():
         return model, miis.MIISGibbs(proposal={given: miis.Defensive()}, rng=1)
 
 
-@pytest.mark.parametrize("n_sweeps", [0, 10, 100, 150])
-def test_restoring_the_sampling_state_replays_the_chain(n_sweeps):
+STRUCTURES = ["weak_counts", "hidden_chain", "selection", "n_mixture", "two_modes"]
+
+
+@pytest.mark.parametrize(
+    ("n_sweeps", "name"), [(n, None) for n in (0, 10, 100, 150)] + [(100, x) for x in STRUCTURES]
+)
+def test_restoring_the_sampling_state_replays_the_chain(n_sweeps, name):
+    def build():
+        if name is None:
+            return many_moves()
+        return (model := getattr(structured, name)().model), miis.MIISGibbs(model=model, rng=1)
+
     def run(step, point, first, count):
         for number in range(first, first + count):
             if number == 140:
@@ -159,7 +169,7 @@ def test_restoring_the_sampling_state_replays_the_chain(n_sweeps):
             point, (stats,) = step.step(point)
         return point, stats
 
-    model, step = many_moves()
+    model, step = build()
     start = miis._compat.initial_point(model)
     point = run(step, start, 0, n_sweeps)[0] if n_sweeps else start
     state = (
@@ -167,7 +177,7 @@ def test_restoring_the_sampling_state_replays_the_chain(n_sweeps):
     )
     assert equal_dataclass_values(state.rng, step.sampling_state.rng)
     expected = run(step, point, n_sweeps, 45)
-    for target in (step, step, many_moves()[1]):
+    for target in (step, step, build()[1]):
         target.sampling_state = state
         np.testing.assert_equal(run(target, point, n_sweeps, 45), expected)
 
@@ -184,7 +194,7 @@ def test_the_state_of_another_model_is_refused():
         steps[1].step({"x": np.zeros(60)})
 
 
-def test_threads_do_not_change_the_draws(monkeypatch):
+def test_threads_do_not_change_the_draws(monkeypatch, no_fields):
     monkeypatch.setattr(blocks, "_SHARD_SIZE", 10)
     with targets.strong_hierarchy().model:
         step = miis.MIISGibbs()

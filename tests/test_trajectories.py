@@ -9,11 +9,13 @@ from scipy import stats
 
 import pymc_miis as miis
 from examples import targets
-from pymc_miis import record, tuning
+from pymc_miis import tuning
 from pymc_miis.moves.metric import Metric
 from pymc_miis.moves.trajectory import Trajectory
+from pymc_miis.record import reader
 from tests.helpers import assert_means, chain_of, sabotage, sample, stat
 
+pytestmark = pytest.mark.usefixtures("no_fields")
 SIZE = 50
 
 
@@ -104,7 +106,7 @@ def test_a_gradient_that_ignores_an_edge_is_caught(case, monkeypatch):
     def trusting(self, name):
         return self[name] if name == "slope" else None
 
-    monkeypatch.setattr(record.StepRecord, "slopes", trusting)
+    monkeypatch.setattr(reader.StepRecord, "slopes", trusting)
     with pytest.raises(AssertionError, match="errors from"):
         check_edge(case)
 
@@ -113,7 +115,8 @@ def test_chains_that_chose_different_moves_share_a_record(monkeypatch):
     """The first chain keeps its passes, and in the second a trajectory replaces them."""
     chains = []
 
-    def worth(self, territory, extras, passes, hope=None):
+    def worth(self, territory, line_up, hope=None):
+        extras, passes = line_up
         chains.extend({self} - set(chains))
         wants_path = len(chains) == 2
         return float(territory.trajectory in (*extras, hope)) * wants_path + passes * (
@@ -131,7 +134,7 @@ def test_chains_that_chose_different_moves_share_a_record(monkeypatch):
     theta, mu = target.means["theta"], target.means["mu"]
     exact = {"within": theta[0] - theta[1], "between": theta.mean() - mu}
     assert_means(idata, target.means | exact, functions, slack=1e-6)
-    assert set(miis.diagnose(idata)["proposal"]) == {"trajectory"}
+    assert set(miis.diagnose(idata)["proposal"]) == {"fitted or trajectory"}
 
 
 def test_a_move_that_does_not_pay_is_dropped():

@@ -5,7 +5,7 @@ from pathlib import Path
 import pymc as pm
 
 import pymc_miis as miis
-from pymc_miis.record import FORMAT_VERSION
+from pymc_miis.record.format import FORMAT_VERSION
 
 with pm.Model():
     rate, label = pm.Gamma("rate", 3, 1), pm.Bernoulli("label", 0.7)
