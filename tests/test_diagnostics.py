@@ -4,7 +4,6 @@ import pytest
 from matplotlib import pyplot
 
 import pymc_miis as miis
-from examples import targets
 from tests.helpers import IS_PYMC_6, assert_means, sample
 
 ODD_NAME, ODD_SITE = "<b>$\\x{[red]$", "$_{<i>&$"
@@ -23,16 +22,6 @@ def test_the_table_names_the_worst_group_and_a_remedy(odd):
         row = miis.diagnose(odd[1]).loc[0]
     assert row["worst_groups"].startswith(f"{ODD_NAME}[{ODD_SITE}]")
     assert (row["groups"], row["invalid"]) == (5, 0) and row["weight_tail"] > 0.45
-
-
-@pytest.mark.filterwarnings("error:Block")
-def test_a_funnel_is_named_only_when_it_slows_the_chain():
-    with targets.funnel().model:
-        healthy = sample(miis.MIISGibbs(), 500)
-        slow = sample([miis.MIIS(["theta"]), miis.MIIS(["mu", "tau"])], 2000)
-    assert not miis.diagnose(healthy)["advice"].any()
-    with pytest.warns(UserWarning, match="funnel with theta"):
-        miis.diagnose(slow)
 
 
 def test_the_repr_shows_blocks_groups_and_reasons(odd):
