@@ -23,7 +23,7 @@ from numpy.typing import NDArray
 from scipy.stats import gmean, hmean
 
 import pymc_miis as miis
-from examples import gallery, hierarchies, models, study
+from examples import discrete, everyday, gallery, hierarchies, models, study
 
 _MOST_RATIO = 1e4  # a parameter that is estimated exactly must not decide a geometric mean
 _DRAWS_PER_GRADIENT, _SOME_GRADIENTS = 6, 32
@@ -34,6 +34,8 @@ class Speed:
     means: NDArray  # effective draws per second, for each parameter
     draws: NDArray  # the same for the plain draws
     compiling: float
+    mean: NDArray | None = None  # each parameter's estimate, and its standard error
+    error: NDArray | None = None
     controlled: NDArray | None = None  # the same for nutpie's means, with the gradient as a control
 
 
@@ -61,6 +63,20 @@ def _ess(idata: Any, names: list[str]) -> NDArray:
     return np.concatenate([np.ravel(found[name]) for name in names])
 
 
+def _means(idata: Any, names: list[str]) -> tuple[NDArray, NDArray]:
+    draws = _draws(idata, names)
+    flat = np.hstack(
+        [
+            draws[name]
+            .stack(n=("chain", "draw"))
+            .values.reshape(-1, draws.chain.size * draws.draw.size)
+            .T
+            for name in names
+        ]
+    )
+    return flat.mean(axis=0), flat.std(axis=0) / np.sqrt(_ess(idata, names))
+
+
 def run_miis(model: pm.Model, names: list[str], draws: int, runs: int) -> Speed:
     def prepare() -> Any:
         step = miis.MIISGibbs(model=model)
@@ -79,7 +95,13 @@ def run_miis(model: pm.Model, names: list[str], draws: int, runs: int) -> Speed:
         untimed += seconds  # like the peer's ESS, this only serves the comparison
     seconds = (time.process_time() - start - untimed) / runs
     ess = np.mean(variances, axis=0) / np.var(means, axis=0, ddof=1)
-    return Speed(ess / seconds, hmean(plain_ess, axis=0) / seconds, compiling)
+    return Speed(
+        ess / seconds,
+        hmean(plain_ess, axis=0) / seconds,
+        compiling,
+        np.mean(means, axis=0),
+        np.std(means, axis=0, ddof=1) / runs**0.5,
+    )
 
 
 def _ess_with_gradients(idata: Any, names: list[str]) -> NDArray:
@@ -110,18 +132,28 @@ def run_nutpie(model: pm.Model, names: list[str], draws: int, chains: int) -> Sp
     idata, seconds = _timed(lambda: nutpie.sample(compiled, store_gradient=True, **options))
     plain = _ess(idata, names) / seconds
     controlled, fitting = _timed(lambda: _ess_with_gradients(idata, names))
-    return Speed(plain, plain, compiling, np.maximum(plain, controlled / (seconds + fitting)))
+    rival = np.maximum(plain, controlled / (seconds + fitting))
+    return Speed(plain, plain, compiling, *_means(idata, names), rival)
 
 
 def run_pymc(
-    model: pm.Model, names: list[str], make: Callable[[], Any], draws: int, chains: int
+    model: pm.Model,
+    names: list[str],
+    make: Callable[[], Any],
+    draws: int,
+    chains: int,
+    tune: int = 1000,
 ) -> Speed:
     # Not study.sample, whose shortcut for short runs would leave PyMC's own steps uncompiled.
     options = {"cores": 1, "progressbar": False, "compute_convergence_checks": False}
     with model:
         compiling = _timed(lambda: pm.sample(2, tune=2, chains=1, step=make(), **options))[1]
-        idata = pm.sample(draws, chains=chains, step=make(), random_seed=1, **options)
-    return Speed(*[_ess(idata, names) / idata["posterior"].attrs["sampling_time"]] * 2, compiling)
+        idata = pm.sample(draws, tune=tune, chains=chains, step=make(), random_seed=1, **options)
+    return Speed(
+        *[_ess(idata, names) / idata["posterior"].attrs["sampling_time"]] * 2,
+        compiling,
+        *_means(idata, names),
+    )
 
 
 def chi_with_emcee(log_density: Callable[[NDArray], float], steps: int) -> NDArray:
@@ -151,8 +183,8 @@ def _hierarchy(build: Callable[..., pm.Model], names: list[str], centred: bool =
     return Case(lambda: build(centred), names, _both(build))
 
 
-def _mixture(marginalised: bool = False) -> pm.Model:
-    return models.mixture(models.mixture_data(2000), marginalised)
+def _mixture(marginalised: bool = False, ordered: bool = False) -> pm.Model:
+    return models.mixture(models.mixture_data(2000), marginalised, ordered)
 
 
 def _from_gallery(build: Callable[..., gallery.Entry]) -> Case:
@@ -178,8 +210,15 @@ _OWN_CASES = {
         _mixture,
         ["mean"],
         [lambda: _mixture(True)],
-        {"PyMC's default steps": lambda n: run_pymc(_mixture(), ["mean"], lambda: None, n, 1)},
+        {
+            "PyMC's default steps": lambda n: run_pymc(
+                _mixture(), ["mean"], lambda: None, n // 5, 1, n // 5
+            )
+        },
         runs=16,
+    ),
+    "Ordered mixture": Case(
+        lambda: _mixture(False, True), ["mean"], [lambda: _mixture(True, True)], runs=16
     ),
     "Chi sites": Case(
         models.chi_sites,
@@ -194,13 +233,14 @@ _OWN_CASES = {
     ),
 }
 
+_EVERYDAY = gallery.MODELS | everyday.MODELS | discrete.MODELS
 CASES: dict[str, Callable[[], Case]] = {name: lambda x=x: x for name, x in _OWN_CASES.items()}
-CASES |= {name: functools.partial(_from_gallery, x) for name, x in gallery.MODELS.items()}
+CASES |= {name: functools.partial(_from_gallery, x) for name, x in _EVERYDAY.items()}
 
 
 def plot(points: list[tuple[str, float, float, float]], path: Path) -> None:
     """Plot each comparison's ratios for the means, the worst mean, and the slowest draws."""
-    figure, axes = pyplot.subplots(figsize=(7.5, 1.2 + 0.35 * len(points)), layout="constrained")
+    figure, axes = pyplot.subplots(figsize=(7.5, 1.2 + 0.22 * len(points)), layout="constrained")
     _, means, worst, draws = zip(*points, strict=True)
     rows = np.arange(len(points))
     axes.hlines(rows, worst, means, color="C2")
@@ -209,7 +249,9 @@ def plot(points: list[tuple[str, float, float, float]], path: Path) -> None:
     axes.plot(draws, rows, "o", color="C0", label="plain draws")
     axes.axvline(1, color="k", linewidth=0.8)
     axes.set_yticks(range(len(points)), [label for label, *_ in points])
-    axes.set(xscale="log", xlabel="our effective draws per CPU second, over the peer's")
+    axes.set(
+        xscale="log", xlabel="our effective draws per CPU second, over nutpie's or the named peer's"
+    )
     axes.invert_yaxis()
     figure.legend(loc="outside upper center", ncols=3, frameon=False)
     figure.savefig(path, dpi=110)
@@ -227,8 +269,7 @@ def main(arguments: list[str] | None = None) -> None:
         case, family = CASES[title](), title.partition(",")[0]
         ours = run_miis(case.ours(), case.names, draws, 3 if options.quick else case.runs)
         if case.nutpie and family not in nutpie:
-            chains = 2 if family == "VerbAgg" else 4
-            speeds = [run_nutpie(build(), case.names, draws, chains) for build in case.nutpie]
+            speeds = [run_nutpie(build(), case.names, draws, 2) for build in case.nutpie]
             nutpie[family] = max(speeds, key=lambda speed: gmean(speed.means))
         peers = {"nutpie": nutpie[family]} if case.nutpie else {}
         for name, peer in (peers | {name: run(draws) for name, run in case.others.items()}).items():
@@ -247,15 +288,20 @@ def main(arguments: list[str] | None = None) -> None:
                 means.min(),
                 rival,
                 plain,
+                np.nan
+                if peer.mean is None
+                else np.max(np.abs(ours.mean - peer.mean) / np.hypot(ours.error, peer.error)),
                 gmean(peer.means),
                 ours.compiling,
                 peer.compiling,
             ]
             rows.append([title, name, *(study.number(x).replace("nan", "") for x in figures)])
-            points.append((f"{title} / {name}", gmean(means), means.min(), plain))
+            points.append(
+                (title + f" / {name}" * (name != "nutpie"), gmean(means), means.min(), plain)
+            )
             study.progress(" | ".join(rows[-1]))
     header = ["Model", "Peer", "Means", "Worst mean", "Means, peer with gradient", "Draws"]
-    header += ["Peer's ESS per second", "Our first run (s)", "Peer's compiling (s)"]
+    header += ["Largest z", "Peer's ESS per second", "Our first run (s)", "Peer's compiling (s)"]
     study.print_table("Our effective draws per CPU second, over the peer's", header, rows)
     plot(points, options.plot)
 

@@ -137,10 +137,12 @@ def mixture_data(size: int, seed: int = 0) -> NDArray:
     return rng.normal(np.array([-3.0, 0.0, 3.5])[label], np.array([1.0, 0.8, 1.2])[label])
 
 
-def mixture(values: NDArray, marginalised: bool = False) -> pm.Model:
+def mixture(values: NDArray, marginalised: bool = False, ordered: bool = False) -> pm.Model:
+    """Unless the means are `ordered`, about 2% of the posterior has two components swapped."""
+    options = {"transform": pm.distributions.transforms.ordered} if ordered else {}
     with pm.Model() as model:
         share = pm.Dirichlet("share", np.ones(3))
-        mean = pm.Normal("mean", [-3, 0, 3], 1.5)
+        mean = pm.Normal("mean", [-3, 0, 3], 1.5, **options)
         spread = pm.LogNormal("spread", 0, 0.5, shape=3)
         if marginalised:
             pm.NormalMixture("value", share, mean, spread, observed=values)

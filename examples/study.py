@@ -4,6 +4,7 @@ import argparse
 import logging
 import os
 import sys
+import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -55,6 +56,20 @@ def sample(step: Any, model: pm.Model, draws: int, chains: int, **options: Any) 
     brief = {"mode": "FAST_COMPILE", "cxx": ""} if draws * chains < 2000 else {}
     with pytensor.config.change_flags(**brief):
         return pm.sample(draws, step=step, model=model, chains=chains, **options)
+
+
+def per_sweep(step: Any, model: pm.Model, draws: int, **options: Any) -> tuple[Any, float]:
+    """Return one chain, and the median time between its draws, PyMC's own work included."""
+    ticks: list[float] = []
+
+    def timed(point: dict[str, Any]) -> Any:
+        ticks.append(time.perf_counter())
+        return type(step).step(step, point)
+
+    # A callback of pm.sample would make the step copy its stats.
+    step.step = timed
+    idata = sample(step, model, draws, 1, random_seed=1, **options)
+    return idata, float(np.median(np.diff(ticks[-draws:])))
 
 
 def replicate_runs(
