@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 import pymc_miis as miis
-from examples import study
-from examples.targets import TARGETS
+from examples import structured, study, targets
 
+TARGETS = targets.TARGETS | structured.TARGETS
 METHODS = ("mc", "rb", "cv")
 SETTINGS = {
     "whole run": {},
@@ -60,7 +60,7 @@ def relative_mse(results: NDArray) -> NDArray:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    parser = study.parser(__doc__, replicates=200)
+    parser = study.parser(__doc__, replicates=400)
     parser.add_argument("targets", nargs="*", default=list(TARGETS), help=f"any of {list(TARGETS)}")
     options = parser.parse_args(arguments)
     study.quieten()

@@ -1,4 +1,4 @@
-"""Where time and memory go: compiling, the density, threads, growth with size, and settings."""
+"""Where time and memory go: compiling, the density, threads, and settings."""
 
 import os
 import subprocess
@@ -66,47 +66,6 @@ def _seconds(function: Callable[[], Any]) -> tuple[Any, float]:
     return function(), time.perf_counter() - start
 
 
-def _per_sweep(step: Any, model: pm.Model, draws: int, cores: int = 1) -> tuple[Any, float]:
-    """Return a result, and the median time between its draws, PyMC's own work included."""
-    ticks: list[float] = []
-
-    def timed(point: dict[str, Any]) -> Any:
-        ticks.append(time.perf_counter())
-        return type(step).step(step, point)
-
-    # A callback of pm.sample would make the step copy its stats.
-    step.step = timed
-    idata = study.sample(step, model, draws, 1, random_seed=1, tune=3 * draws // 2, cores=cores)
-    return idata, float(np.median(np.diff(ticks[-draws:])))
-
-
-def growth(factors: tuple[int, ...] = (1, 10, 100), draws: int = 100) -> None:
-    rows = []
-    builds = {
-        "VerbAgg people": (316, lambda n: models.verbagg(copies=n)),
-        "Mixture labels": (200, lambda n: models.mixture(models.mixture_data(200 * n))),
-    }
-    for title, (unit, build) in builds.items():
-        for factor in factors:
-            model = build(factor)
-            step, building = _seconds(lambda model=model: miis.MIISGibbs(model=model))
-            idata, sweep = _per_sweep(step, model, draws)
-            miis.summary(idata, model.free_RVs[0].name)
-            estimating = _seconds(lambda idata=idata: miis.summary(idata))[1]
-            size = sum(x.nbytes for x in idata["sample_stats"].data_vars.values()) / draws / 1e3
-            figures = map(study.number, (building, 1e3 * sweep, size, estimating))
-            rows.append([f"{title}: {unit * factor:,}", *figures])
-            study.progress(" | ".join(rows[-1]))
-    header = [
-        "Size",
-        "Build (s)",
-        "Sweep (ms)",
-        "Stats (kB a draw)",
-        f"Summary of {draws} draws (s)",
-    ]
-    study.print_table("Growth", header, rows)
-
-
 class _Idle(BlockedStep):
     """A step that does nothing."""
 
@@ -129,12 +88,17 @@ def overhead(draws: int = 10_000) -> None:
 
 
 def threads() -> None:
+    """Only passes over groups use threads, so they are also timed without their rivals."""
     model = models.verbagg(copies=10)
-    step = miis.MIISGibbs(model=model)
-    times = np.array([[_per_sweep(step, model, 100, n)[1] for n in (1, 2)] for _ in range(9)])
-    low, middle, high = np.quantile(times[:, 0] / times[:, 1], [0, 0.5, 1])
-    print(f"\nTwo threads sweep ten times VerbAgg {middle:.2f} times as fast as one.")
-    print(f"That is the median of nine pairs of runs, which gave {low:.2f} to {high:.2f}.")
+    for title, blocks in (("defaults", None), ("blocks given", [["taste"], ["beta", "sigma"]])):
+        step = miis.MIISGibbs(model=model, blocks=blocks)
+        pairs = [
+            [study.per_sweep(step, model, 60, cores=n, tune=40)[1] for n in (1, 2)]
+            for _ in range(7)
+        ]
+        low, middle, high = np.quantile([one / two for one, two in pairs], [0, 0.5, 1])
+        print(f"\nTen times VerbAgg, {title}: two threads are {middle:.2f} times as fast as one.")
+        print(f"That is the median of seven pairs of runs, which gave {low:.2f} to {high:.2f}.")
 
 
 def density() -> None:
@@ -216,8 +180,7 @@ def settings() -> None:
 def main(arguments: list[str] | None = None) -> None:
     # A child process starts with its parent's peak memory, so start_up comes first.
     parts = {
-        part.__name__: part
-        for part in (start_up, overhead, density, threads, growth, shares, settings)
+        part.__name__: part for part in (start_up, overhead, density, threads, shares, settings)
     }
     parser = study.parser(__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=f"any of {list(parts)}")
@@ -226,7 +189,6 @@ def main(arguments: list[str] | None = None) -> None:
     if options.quick:
         overhead(50)
         density()
-        growth((1,), 5)
     for name in [] if options.quick else options.parts:
         parts[name]()
 

@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 from matplotlib import pyplot
 from numpy.typing import NDArray
-from scipy import stats
+from scipy import special, stats
 
 import pymc_miis as miis
 from examples import study
@@ -14,15 +14,21 @@ from examples import study
 _KEPT, _THINNING, _BINS = 19, 8, 10
 
 
-def hierarchy(rng: np.random.Generator) -> tuple[pm.Model, dict[str, float]]:
-    mu, tau = rng.normal(), abs(rng.normal())
-    effect, trials = rng.normal(mu, tau, 10), np.arange(2, 22, 2)
+def _crossed(rng: np.random.Generator, is_logit: bool) -> tuple[pm.Model, dict[str, float]]:
+    """Two crossed factors with two observations to a level of the first: a weak field."""
+    row, column = np.arange(24) // 2, np.arange(24) % 4
+    mu, tau = rng.normal(), np.abs(rng.normal(size=2))
+    effect = rng.normal(mu, tau[0], 12)
+    truth = effect[row] + rng.normal(0, tau[1], 4)[column]
     with pm.Model() as model:
-        logit = pm.Normal("effect", pm.Normal("mu"), pm.HalfNormal("tau"), shape=10)
-        pm.Binomial(
-            "y", trials, logit_p=logit, observed=rng.binomial(trials, 1 / (1 + np.exp(-effect)))
-        )
-    return model, {"mu": mu, "tau": tau, "effect": effect[0]}
+        scales = pm.HalfNormal("tau", shape=2)
+        rows = pm.Normal("effect", pm.Normal("mu"), scales[0], shape=12)
+        predictor = rows[row] + scales[1] * pm.Normal("z", shape=4)[column]
+        if is_logit:
+            pm.Binomial("y", 3, logit_p=predictor, observed=rng.binomial(3, special.expit(truth)))
+        else:
+            pm.Poisson("y", pm.math.exp(predictor), observed=rng.poisson(np.exp(truth)))
+    return model, {"mu": mu, "tau": tau[0], "effect": effect[0]}
 
 
 def mixture(rng: np.random.Generator) -> tuple[pm.Model, dict[str, float]]:
@@ -36,7 +42,11 @@ def mixture(rng: np.random.Generator) -> tuple[pm.Model, dict[str, float]]:
     return model, {"share": share, "mean": mean[0], "label": label[0]}
 
 
-MODELS = {"hierarchy": hierarchy, "mixture": mixture}
+MODELS = {
+    "logit field": lambda rng: _crossed(rng, True),
+    "Poisson field": lambda rng: _crossed(rng, False),
+    "mixture": mixture,
+}
 
 
 def ranks(name: str, seed: int) -> dict[str, int]:
@@ -61,7 +71,7 @@ def main(arguments: list[str] | None = None) -> None:
     options = parser.parse_args(arguments)
     study.quieten()
     count = 1 if options.quick else options.replicates
-    figure, axes = pyplot.subplots(2, 3, figsize=(9, 4.5), layout="constrained", sharey=True)
+    figure, axes = pyplot.subplots(3, 3, figsize=(9, 6.5), layout="constrained", sharey=True)
     for name, row in zip(MODELS, axes, strict=True):
         found = study.run_jobs(ranks, [(name, seed) for seed in range(count)], options.jobs)
         for key, panel in zip(found[0], row, strict=True):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from examples import benchmark, black_box, calibration, costs, ranks, scales, study
+from examples import benchmark, black_box, calibration, costs, growth, ranks, scales, study
 from examples.paper import table1, table3, table4, table5
 from tests.helpers import IS_PYMC_6, SEED
 
@@ -24,9 +24,12 @@ def test_the_papers_tables(table, capsys):
 def test_black_box_and_costs(capsys):
     black_box.main(["--quick"])
     costs.main(["--quick"])
+    growth.main(["--quick", "Mixture, labels"])
     scales.main(["--quick", "--jobs", "1", "rate"])
     printed = capsys.readouterr().out
-    assert "| emcee |" in printed and "Mixture labels: 200" in printed and "| rate |" in printed
+    assert (
+        "| emcee |" in printed and "| Mixture, labels | 200 |" in printed and "| rate |" in printed
+    )
 
 
 @pytest.mark.skipif(not IS_PYMC_6, reason="nutpie is installed with the newer PyMC")
