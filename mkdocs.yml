@@ -8,6 +8,8 @@ nav:
   - Estimates and diagnostics: estimates.md
   - Your own proposals: proposals.md
   - The method: method.md
+  - Latent fields: fields.md
+  - Discrete unknowns and modes: discrete.md
   - Densities: densities.md
   - Benchmarks: benchmarks.md
   - Calibration: calibration.md
