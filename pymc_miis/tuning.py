@@ -247,6 +247,8 @@ BLACK_BOX_PARTICLES = 16
 _FREE_PARTICLES = 70_000.0  # below this, the precision of means grows faster than a draw's cost
 _SLOWEST_USEFUL = 20.0  # beyond this autocorrelation time, a default run is too short to use
 GAIN_OF_FIELDS = 10.0  # of their means over their draws, where the fit is not exact
+GAIN_BESIDE_PASSES = 3.0  # the same where the passes' controls do better than they are rated
+CHEAP_GLOBALS = 0.5  # of the groups' cost; a global value that reads all the data costs as much
 YOUNG_FIELD = 4.0  # how much better one may get between the first trials and the first choice
 HOPED_TIME = 2.0  # the autocorrelation time that a move is credited with before its trial
 

@@ -201,3 +201,18 @@ def test_a_long_series_takes_memory_in_proportion():
         pm.Normal("y", level, 1, observed=np.sin(np.arange(20_000) / 50))
         (precision,) = precisions(miis.MIISGibbs())
     assert max(len(precision.pattern.rows), len(precision.places) / 6) <= 20_000
+
+
+@pytest.mark.parametrize(("trials", "has_field"), [(200, False), (1, True)])
+def test_a_large_centred_hierarchy_gets_a_field_only_if_its_passes_are_slow(
+    trials, has_field, monkeypatch
+):
+    monkeypatch.setattr(tuning, "CHEAP_GLOBALS", 10)
+    rng = np.random.default_rng(0)
+    seen = rng.binomial(trials + 1, special.expit(rng.normal(0, 0.7, 3000)))
+    with pm.Model():
+        effect = pm.Normal("effect", pm.Normal("a"), pm.HalfNormal("sd"), shape=3000)
+        pm.Binomial("y", trials + 1, logit_p=effect, observed=seen)
+        sample(step := miis.MIISGibbs(), 1, tune=140, chains=1)
+    (territory,) = step._sampler.plan.territories
+    assert territory.suits_passes and (territory.fields[0] in chain_of(step).extras) == has_field

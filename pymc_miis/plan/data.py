@@ -105,7 +105,8 @@ class Territory:
     """Blocks of continuous unknowns, and the further moves among which warm-up chooses for them.
 
     The trajectory, or the moves of the fields together, may replace the blocks' passes. The last of
-    those moves then stands in for them in the record. Warm-up starts with the fields, if any.
+    those moves then stands in for them in the record. Warm-up starts with the fields, if there are
+    any and the model is not one that suits the passes.
     """
 
     blocks: list[int]
@@ -114,6 +115,7 @@ class Territory:
     fields: list[int]
     required: list[int]  # the extras without which the passes leave something out
     keeps_fields: bool = False  # whether some indicators need them
+    suits_passes: bool = False
 
 
 @dataclass(frozen=True, eq=False)

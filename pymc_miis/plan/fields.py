@@ -9,6 +9,7 @@ from pymc_miis.density.gradient import gradient_of
 from pymc_miis.density.store import Densities
 from pymc_miis.native.eights import WIDTH
 from pymc_miis.plan.data import BlockPlan, FieldPlan, MovePlan
+from pymc_miis.structure.blocks import MANY_GROUPS
 from pymc_miis.structure.fields import find_fields
 from pymc_miis.structure.support import state_ranges
 
@@ -32,6 +33,25 @@ def selection(densities: Densities, block: BlockPlan, names: list[str]) -> Block
     elements, settings = block.elements[:, None], {"low": low, "high": high}
     flips = MovePlan("enumeration", elements, 2, settings=settings, field=field)
     return replace(block, kind="selection", n_particles=2, groups=[(0, elements)], passes=[flips])
+
+
+def suits_passes(densities: Densities, blocks: list[BlockPlan], fields: list[MovePlan]) -> bool:
+    """Say whether this is a large, centred hierarchy with one grouping and an inexact fit.
+
+    Its global values then cost little, and the scores of its groups tell the controls all that
+    those depend on. So passes give more precise means than a field, and can use threads.
+    """
+    latent = [
+        x for x in blocks if len(x.sizes) >= MANY_GROUPS and len(x.elements) > tuning.MOST_SCALES
+    ]
+    if len(latent) != 1 or latent[0].colours.any() or not all(x.passes for x in blocks):
+        return False
+    costs = [
+        sum(densities.target(x.elements).density.cost for x in y.passes) for y in (*latent, *blocks)
+    ]
+    is_exact = not any(x.field and x.field.precision.sites for x in fields)
+    is_large = sum(x.cost for x in fields if x.proposal == "fitted") > tuning.DRAW_COST
+    return not is_exact and is_large and sum(costs[1:]) < (1 + tuning.CHEAP_GLOBALS) * costs[0]
 
 
 def field_moves(
@@ -60,7 +80,8 @@ def field_moves(
         count = min(count, WIDTH) if given or count < WIDTH else count // WIDTH * WIDTH
         field = given or FieldPlan(precision, members, leaders, count)
         settings = {"follows": False, "local": True}
-        moves.append(MovePlan("orbit", members[None], 2, field=field))
+        cost = tuning.trajectory_cost(units, members.size) / 2
+        moves.append(MovePlan("orbit", members[None], 2, cost=cost, field=field))
         moves += [
             MovePlan("fitted", part[None], count, 0, settings, None, count * each, field)
             for part in (np.array_split(leaders, n_moves) if n_moves else ())

@@ -8,7 +8,7 @@ from pymc_miis.density.store import Densities
 from pymc_miis.graph.model import ModelGraph
 from pymc_miis.plan.blocks import BlockPlanner, gradient_for
 from pymc_miis.plan.data import BlockPlan, MovePlan, Plan, Territory
-from pymc_miis.plan.fields import field_moves
+from pymc_miis.plan.fields import field_moves, suits_passes
 from pymc_miis.plan.options import Options
 from pymc_miis.structure.blocks import MANY_GROUPS
 
@@ -74,9 +74,11 @@ def _add_territory(plan: Plan, densities: Densities, options: Options, members: 
         plan.extras.extend(field_moves(densities, blocks, names, given))
     extras = list(range(first, len(plan.extras)))
     fields = extras[first_of_fields - first :]
-    plan.territories.append(
-        Territory(members, extras, trajectory, fields, [first] * required, bool(given))
+    suits = not given and suits_passes(densities, blocks, plan.extras[first_of_fields:])
+    territory = Territory(
+        members, extras, trajectory, fields, [first] * required, bool(given), suits
     )
+    plan.territories.append(territory)
 
 
 def _carried(plan: Plan, densities: Densities, number: int) -> MovePlan | None:

@@ -17,7 +17,9 @@ def rows(plan: Plan, stores: list[str]) -> list[tuple[str, ...]]:
         for number in territory.blocks:
             if territory.trajectory is not None and plan.blocks[number].passes:
                 moves[number].append("trajectory" + "?" * (not territory.required))
-            if fields:
+            if territory.suits_passes:
+                moves[number].append("field?")
+            elif fields:
                 roles = [any(x in names for names in fields) for x in plan.blocks[number].names]
                 role = " and ".join(["field"] * any(roles) + ["scales"] * (not all(roles)))
                 rivals = [] if territory.keeps_fields else moves[number]

@@ -22,6 +22,10 @@ class LineUp(NamedTuple):
     passes: bool
 
 
+def _gain_of_fields(territory: Territory) -> float:
+    return tuning.GAIN_BESIDE_PASSES if territory.suits_passes else tuning.GAIN_OF_FIELDS
+
+
 class Chooser(Stateful):
     def __init__(self, chain: Chain) -> None:
         self._chain, self._plan, self._graph = (
@@ -36,13 +40,13 @@ class Chooser(Stateful):
         """Switch on the first moves: the fields if warm-up can fit them, or else the passes."""
         chain, first = self._chain, list(self._plan.required)
         for territory in self._plan.territories:
-            can_fit = learning and territory.fields and self._has_gradient(territory.fields[0])
-            if can_fit or territory.keeps_fields:
+            wanted = learning and territory.fields and not territory.suits_passes
+            if territory.keeps_fields or (wanted and self._has_gradient(territory.fields[0])):
                 first += territory.fields
                 chain.block_is_on[territory.blocks] = False
             else:
                 first += territory.required
-                self._tried_at[territory.fields] = 0
+                self._tried_at[territory.fields] = _NEVER if territory.suits_passes else 0
         for number in first:
             chain.build_extra(number)
         chain.extra_is_on[first], self._tried_at[first] = True, 0
@@ -91,7 +95,7 @@ class Chooser(Stateful):
         cost += self._passes_cost(territory) * line_up.passes
         if hope != _NEVER:
             time, cost = min(time, tuning.HOPED_TIME), cost + plan.extras[hope].cost
-        gain = tuning.GAIN_OF_FIELDS if set(extras) & set(territory.fields) else 1.0
+        gain = _gain_of_fields(territory) if set(extras) & set(territory.fields) else 1.0
         # The controls know nothing of a trajectory's momentum, nor of the order of colours.
         blocks = [number for number in territory.blocks if plan.blocks[number].passes]
         coloured = any(plan.blocks[number].colours.any() for number in blocks)
@@ -130,6 +134,9 @@ class Chooser(Stateful):
         best = max(held, default=np.inf) * (tuning.YOUNG_FIELD if is_young else 1)
         if not has_passes and self._passes_might_pay(territory, best):
             self._start_passes(territory, now)
+        if self._fields_might_pay(territory, best):
+            for number in territory.fields:
+                self._start(number, now)
         others = [x for x in territory.extras if x not in territory.fields]
         running = LineUp([x for x in others if chain.extra_is_on[x]], True)
         for number in (x for x in others if self._tried_at[x] == _NEVER):
@@ -143,8 +150,18 @@ class Chooser(Stateful):
                 wanted |= settled and self.worth(territory, running, number) > best
                 wanted &= has_passes
             if wanted:
-                self._tried_at[number], chain.extra_is_on[number] = now, True
-                chain.build_extra(number).join(chain.state, now < tuning.LAST_ARRIVAL)
+                self._start(number, now)
+
+    def _start(self, number: int, now: int) -> None:
+        self._tried_at[number], self._chain.extra_is_on[number] = now, True
+        self._chain.build_extra(number).join(self._chain.state, now < tuning.LAST_ARRIVAL)
+
+    def _fields_might_pay(self, territory: Territory, best: float) -> bool:
+        if not (self._tried_at[territory.fields] == _NEVER).any():
+            return False
+        cost = sum(self._plan.extras[number].cost for number in territory.fields)
+        hoped = tuning.worth(2 * tuning.HOPED_TIME, cost, _gain_of_fields(territory))
+        return hoped > best and self._has_gradient(territory.fields[0])
 
     def _passes_might_pay(self, territory: Territory, best: float) -> bool:
         if territory.required or (self._passes_tried_at[territory.blocks] != _NEVER).any():
