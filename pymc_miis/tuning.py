@@ -176,6 +176,7 @@ LOST_ENERGY = 1000.0  # a path with such an error has blown up, as for NUTS
 TAME_ENERGY = 50.0
 FEWEST_FOR_CORRELATIONS = 24  # draws; before that the chain may still be on its way
 MOST_RESCALING = 1e3  # in one window, lest a few far draws decide
+DRAWS_PER_PROBE = 4  # a default run still finds an edge four sds out, where it biases nothing
 LEAST_CORRECTION = 2.5  # a smaller ratio of variances is mostly noise, and costs little to ignore
 
 
@@ -312,7 +313,7 @@ def repeats(time: float, cost: float) -> int:
 
     Repeats cost no efficiency, and give a run of the default length enough effective draws.
     """
-    return int(max(min(round(time / 3), 1_000_000 // (cost + 1), 8), 1))
+    return int(max(min(round(time / 3), 3_000_000 // (cost + 1), 8), 1))
 
 
 def gain_of_controls(

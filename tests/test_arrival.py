@@ -34,7 +34,7 @@ def test_a_warm_up_that_cannot_search_is_caught(monkeypatch):
 
 
 def test_correlated_slopes():
-    """The reference is 40,000 draws of nutpie, with errors of at most 0.07."""
+    """The reference is what nutpie gives, and the slack allows for its error and rounding."""
     model, _ = gallery.sleep_slopes()
     idata = sample(miis.MIISGibbs(model=model), 500, tune=300, chains=4, model=model)
     assert_means(idata, {"beta": [251.4, 10.42]}, methods=["mc", "cv"], slack=np.array([0.1, 0.03]))

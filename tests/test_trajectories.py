@@ -87,28 +87,39 @@ EDGES = {
 }
 
 
-def check_edge(case):
+def check_edge(case, size):
     term, mean = EDGES[case]
     with pm.Model():
-        coupled(x := pm.Normal("x", shape=SIZE))
+        coupled(x := pm.Normal("x", shape=size))
         pm.Potential("edge", term(x[0]))
-        idata = sample(miis.MIISGibbs())
-    assert_means(idata, {"x": mean * (np.arange(SIZE) == 0)})
+        idata = sample(step := miis.MIISGibbs())
+    assert chain_of(step).extra_is_on.any() == (size == SIZE)
+    assert_means(idata, {"x": mean * (np.arange(size) == 0)})
 
 
+@pytest.mark.parametrize("size", [3, SIZE])
 @pytest.mark.parametrize("case", EDGES)
-def test_the_gradient_is_no_control_where_its_mean_is_not_zero(case):
-    check_edge(case)
+def test_the_gradient_is_no_control_where_its_mean_is_not_zero(case, size):
+    check_edge(case, size)
 
 
+def test_a_small_block_has_the_gradient_as_a_control_without_a_trajectory():
+    with pm.Model():
+        coupled(pm.Normal("x", 1, shape=3))
+        idata = sample(step := miis.MIISGibbs())
+    assert not chain_of(step).extra_is_on.any()
+    assert_means(idata, {"x": np.ones(3)}, methods=["cv"], least_ess=1e9)
+
+
+@pytest.mark.parametrize("size", [3, SIZE])
 @pytest.mark.parametrize("case", ["edge", "jump"])
-def test_a_gradient_that_ignores_an_edge_is_caught(case, monkeypatch):
+def test_a_gradient_that_ignores_an_edge_is_caught(case, size, monkeypatch):
     def trusting(self, name):
         return self[name] if name == "slope" else None
 
     monkeypatch.setattr(reader.StepRecord, "slopes", trusting)
     with pytest.raises(AssertionError, match="errors from"):
-        check_edge(case)
+        check_edge(case, size)
 
 
 def test_chains_that_chose_different_moves_share_a_record(monkeypatch):

@@ -104,3 +104,38 @@ class Sloped(Proposer):
 
     def gradient_cost(self) -> float:
         return tuning.gradient_cost(self.slope.function.cost)
+
+
+class Probe(Sloped):
+    """Takes the gradient as a control where other moves do the moving.
+
+    No path looks for edges then, so every few draws it looks as far beyond the state as the last
+    look lies behind it. Such points are spread over twice as wide as the draws.
+    """
+
+    _last: Floats
+    _n_draws: int
+
+    def __init__(self, cloud: Cloud, function: Gradient, spread: NDArray) -> None:
+        super().__init__(cloud, function)
+        self._last, self._spread = cloud.state[cloud.elements[0]], spread
+
+    def small_shift(self) -> NDArray:
+        return 1e-4 * self._spread * self.cloud.random.generator.standard_normal(len(self._last))
+
+    def calls(self) -> list[Call]:
+        return [self.slope.at_state, self._look]
+
+    @routine
+    def _look(self) -> int:
+        cloud, slope, last = self.cloud, self.slope, self._last
+        self._n_draws += 1
+        if self._n_draws % tuning.DRAWS_PER_PROBE:
+            return 0
+        for i in range(len(last)):
+            value = cloud.state[cloud.elements[0, i]]
+            slope.position[i], last[i] = 2 * value - last[i], value
+        if run(slope.evaluate):
+            return 1
+        self.n_edges += slope.result[1] != slope.here[1] or not slope.result[0] > -np.inf
+        return 0

@@ -12,7 +12,7 @@ from pymc_miis.moves.build import Builder
 from pymc_miis.moves.enumeration import Window
 from pymc_miis.moves.move import Move
 from pymc_miis.moves.orbit import Orbit
-from pymc_miis.moves.slope import Sloped
+from pymc_miis.moves.slope import Probe, Sloped
 from pymc_miis.moves.trajectory import Trajectory
 from pymc_miis.native.calls import Call, series
 from pymc_miis.native.random import Random
@@ -46,12 +46,14 @@ class Chain(Stateful):
     ----------
     extras
         Those of the plan's extra moves that have been built, by number.
+    probes
+        What takes the gradient in place of a trajectory that is off, by the trajectory's number.
     extra_is_on, block_is_on
         Which extra moves run, and which blocks' passes.
     repeats
         How often each extra move runs in a sweep.
     slope_is_valid
-        For each extra move, whether it follows a gradient that has mean zero.
+        For each extra move, whether it or its probe has a gradient that has mean zero.
     traps
         For each discrete block, the group most likely to be trapped, and the mass it may miss.
     """
@@ -71,6 +73,7 @@ class Chain(Stateful):
         self.windows = {n: self._builder.move(x, Random(rng)) for n, x in windows.items()}
         self.score_maps = [[ScoreMap() for _ in moves] for moves in self.passes]
         self.extras: dict[int, Move] = {}
+        self.probes: dict[int, Probe] = {}
         self.extra_is_on, self.slope_is_valid = np.zeros((2, len(plan.extras)), bool)
         self.repeats = np.ones(len(plan.extras), int)
         self.block_is_on = np.array([bool(moves) for moves in self.passes])
@@ -83,6 +86,12 @@ class Chain(Stateful):
         followers = () if plan.followers is None else self.passes[plan.followers]
         self.extras[number] = self._builder.move(plan, self._streams[number], followers)
         return self.extras[number]
+
+    def build_probe(self, number: int, spread: NDArray) -> Probe | None:
+        plan = self.sampler.plan.extras[number]
+        if (probe := self._builder.probe(plan, self._streams[number], spread)) is not None:
+            self.probes[number] = probe
+        return probe
 
     def running_passes(self) -> Iterator[Move]:
         return itertools.chain(*itertools.compress(self.passes, self.block_is_on))
@@ -151,7 +160,10 @@ class Chain(Stateful):
 
     def _gradient_calls(self) -> list[Call]:
         calls, stats, orbits = [], self.writer.stats, []
-        for number in np.flatnonzero(self.extra_is_on & self.slope_is_valid).tolist():
+        for number in np.flatnonzero(self.slope_is_valid).tolist():
+            if (probe := self.probes.get(number)) is not None:
+                calls += [*probe.calls(), SlopeControls(self.sampler.layout, probe, stats).write]
+                continue
             path = cast(Sloped, self.extras[number].proposer)
             calls += [path.slope.at_state, SlopeControls(self.sampler.layout, path, stats).write]
             if self.sampler.plan.extras[number].field:

@@ -36,7 +36,8 @@ class Run(Stateful):
         self._recording, self._n_tuned = False, 0
 
     def save(self) -> states.Record:
-        return states.save(self) | {"extras": sorted(self.chain.extras), "step": self._identity}
+        built = {"extras": sorted(self.chain.extras), "probes": sorted(self.chain.probes)}
+        return states.save(self) | built | {"step": self._identity}
 
     def restore(self, record: states.Record) -> None:
         """Take over a saved state. The run must be a new one."""
@@ -47,6 +48,8 @@ class Run(Stateful):
             )
         for number in record["extras"]:
             self.chain.build_extra(number)
+        for number in record["probes"]:
+            self.chain.build_probe(number, np.ones(self._graph.size))
         states.restore(self, record)
 
     def sweep(self, warm_up: bool, are_stats_kept: bool) -> dict[str, NDArray]:
@@ -147,6 +150,21 @@ class Run(Stateful):
                     fixed = move.proposer.fixed_states()
                     scores.fit(move.view.target, inputs, centre, spread, fixed)
         if self.n_sweeps >= tuning.SETTLED and self._adapts:
+            self._add_probes(spread)
             search = TrapSearch(chain, spread)
             for number, block in enumerate(self._plan.blocks):
                 chain.traps[number] = search.worst(number) if block.has_traps else np.nan
+
+    def _add_probes(self, spread: NDArray) -> None:
+        """Give the gradient as a control to a few global values that only their passes move."""
+        chain, plan = self.chain, self._plan
+        for territory in plan.territories:
+            number, blocks = territory.trajectory, [plan.blocks[x] for x in territory.blocks]
+            if number is None or chain.extra_is_on[[number, *territory.fields]].any():
+                continue
+            elements = plan.extras[number].elements[0]
+            is_wanted = np.isin(elements, chain.sampler.layout.values).all()
+            is_wanted &= all(block.backend == "fused" for block in blocks)
+            if is_wanted and (probe := chain.build_probe(number, spread)) is not None:
+                is_right = probe.slope.function.verify(chain.state, chain.state[elements, None])
+                chain.slope_is_valid[number] = is_right and probe.has_valid_slope()
