@@ -19,10 +19,12 @@ from pymc_miis.density.reference import Reference
 from pymc_miis.graph import algebra, nodes, rounding
 from pymc_miis.graph.branches import Branches
 from pymc_miis.graph.model import WIDEST_ANGLE, ModelGraph
-from pymc_miis.graph.nodes import Node, Opaque, Reduce
+from pymc_miis.graph.nodes import Node, Opaque, Recurrence, Reduce
 
 _LARGEST_FUSED_PRODUCT = 50_000  # multiplications in a dense matrix product, beyond which BLAS wins
 _PYTHON_COST = 60_000  # of a call that no other particle shares
+# For each number that a scan writes. With one particle, each step waits for the last.
+_WAITING_COST, _UNFUSED_LOOP_COST = 80, 4000
 
 
 def gradient_of(graph: ModelGraph, names: Sequence[str]) -> "Gradient | None":
@@ -42,7 +44,7 @@ def _differentiate(
     densities = [density for name, density in graph.densities if name in readers]
     # The stabilised graph has the better gradient, but a late rewrite may bring an Op without one.
     for late in (True,) if graph.summed else (True, False):
-        source = densities
+        source = [graph.stand_ins.get(name, x) for name, x in graph.densities if name in readers]
         if not late:
             raw = graph.freeze([graph.logps[name] for name in readers], stabilize=False)
             source = _compat.simplify_for_gradient(raw)
@@ -117,7 +119,8 @@ class Gradient:
         ]
         stored = worth_storing(outputs)
         self._function = Evaluator(graph, self._elements, requests, int(edges[-1]), stored=stored)
-        self.native, self.cost = self._function.native, self._function.cost
+        self.native = self._function.native
+        self.cost = self._function.cost + _WAITING_COST * _looped_numbers(outputs)
         return True
 
     def _suits_blas(self, variable: Variable) -> bool:
@@ -142,6 +145,7 @@ class Gradient:
         output = Opaque((2 + self._elements.size,), inputs, variable=pt.concatenate(rows))
         self._function = OpaqueInputs(graph, [output], self._elements, frozenset(), None)
         self.native, self.cost = None, _PYTHON_COST + self._function.cost
+        self.cost += _UNFUSED_LOOP_COST * _looped_numbers(inputs)
         if self.is_black_box:
             safe = [x.node for x in terms if not can_fail(x.node, graph.backend)]
             requests = [(x, np.arange(x.size), np.zeros(x.size, int)) for x in safe]
@@ -192,6 +196,10 @@ class Gradient:
     def _suspects(self, wrong: NDArray) -> list[str]:
         """Name the terms that read a variable whose slope is wrong."""
         return self._graph.readers(self._graph.names_of(self._elements[wrong[1:]]) or self._names)
+
+
+def _looped_numbers(outputs: Sequence[Node]) -> int:
+    return sum(node.size for node in nodes.walk(outputs) if type(node) is Recurrence)
 
 
 def _total(terms: Sequence[Node]) -> Node:

@@ -75,6 +75,7 @@ class ModelGraph:
         self._data: dict[SharedVariable, tuple[Any, Any]] = {}
         self._stand_ins: dict[Variable, Variable] = {}
         self.joint, self.summed = self, frozenset[str]()  # see `with_densities`
+        self.stand_ins: dict[str, Variable] = {}
         self.rejections = Rejections()
         self.size, start = 0, {}
         for variable in model.free_RVs:
@@ -124,16 +125,22 @@ class ModelGraph:
         self.terms += self.angle_terms
 
     def with_densities(
-        self, replaced: Collection[str], densities: Mapping[str, Variable], summed: Collection[str]
+        self,
+        replaced: Collection[str],
+        densities: Mapping[str, Variable],
+        summed: Collection[str],
+        stand_ins: Mapping[str, Variable],
     ) -> "ModelGraph":
         """Return the graph in which `densities`, that sum out some labels, replace others.
 
-        It keeps all the unknowns, and `joint` remains the model's own graph.
+        It keeps all the unknowns, and `joint` remains the model's own graph. `stand_ins` are
+        differentiated in place of some of the densities.
         """
         new = copy.copy(self)
         for name in ("_read", "incidence", "incidence_by_column"):
             vars(new).pop(name, None)
         new.functions, new.summed = {}, self.summed.union(summed)
+        new.stand_ins = {**self.stand_ins, **stand_ins}
         new.densities = [x for x in self.densities if x[0] not in replaced] + [*densities.items()]
         # The labels' own move checks these terms, and NumPy would take seconds over a chain's scan.
         new.checkable = [x for x in self.checkable if x not in summed and x in dict(new.densities)]

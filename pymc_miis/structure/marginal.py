@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import pytensor
 import pytensor.tensor as pt
+from numpy.typing import NDArray
 from pytensor.gradient import disconnected_grad
 from pytensor.tensor import TensorVariable
 
@@ -30,32 +31,56 @@ def _of_groups(graph: ModelGraph, table: Node) -> TensorVariable:
     return top + pt.log(pt.exp(values - top[:, None]).sum(axis=1))
 
 
-def _of_chain(graph: ModelGraph, own: Node, pairs: Node) -> TensorVariable:
+def _filtered(
+    first: TensorVariable, later: TensorVariable, links: TensorVariable
+) -> TensorVariable:
     """The forward algorithm, in logarithms so that no path is lost to underflow."""
-    count = own.shape[1]
+    count = links.type.shape[1]
 
     def advance(new: TensorVariable, pair: TensorVariable, last: TensorVariable) -> TensorVariable:
         return new + _log_sum([last[state] + pair[state] for state in range(count)])
 
-    first, later, links = (
-        pt.specify_shape(graph.lift(x).reshape(x.shape), x.shape)
-        for x in (nodes.take([own], own.positions[0]), nodes.take([own], own.positions[1:]), pairs)
-    )
-    last = pytensor.scan(advance, [later, links], first, return_updates=False)[-1]
-    return _log_sum([last[state] for state in range(count)])
+    return pytensor.scan(advance, [later, links], first, return_updates=False)
+
+
+def _of_chain(graph: ModelGraph, own: Node, pairs: Node) -> tuple[TensorVariable, TensorVariable]:
+    """Return the log of the sum over all paths, and something with the same gradient.
+
+    That gradient is the smoothed mean of the tables' own. Written so, it needs only a second plain
+    scan, where PyTensor's gradient of the first could not be fused.
+    """
+
+    def part(table: Node, positions: NDArray) -> TensorVariable:
+        lifted = graph.lift(nodes.take([table], positions))
+        return pt.specify_shape(lifted.reshape(positions.shape), positions.shape)
+
+    rows, links = own.positions, pairs.positions
+    first, last, steps = part(own, rows[0]), part(own, rows[-1]), part(pairs, links)
+    forward = _filtered(first, part(own, rows[1:]), steps)
+    total = _log_sum([forward[-1][state] for state in range(own.shape[1])])
+    backward = _filtered(last, part(own, rows[-2::-1]), part(pairs, links[::-1].swapaxes(1, 2)))
+    past = pt.concatenate([first[None], forward[:-1]])
+    future = pt.concatenate([backward[:-1][::-1], last[None]])
+    chances = disconnected_grad(pt.exp(past[:, :, None] + steps + future[:, None] - total))
+    states = pt.concatenate([chances[:1].sum(axis=2), chances.sum(axis=1)])
+    return total, (chances * steps).sum() + (states * part(own, rows)).sum()
 
 
 def summed_out(graph: ModelGraph, reading: Reading, tables: Tables) -> ModelGraph:
     """Replace the rows that read the labels by one density, under the first label's name."""
-    if tables.pairs is None:
-        addends = {tables.names[0]: [_of_groups(graph, table) for table in tables.own]}
-    else:
-        addends = {tables.names[0]: [_of_chain(graph, tables.own[0], tables.pairs)]}
-    touched = {*graph.readers(tables.names), *tables.names}
+    label, touched = tables.names[0], {*graph.readers(tables.names), *tables.names}
+    addends: dict[str, list[TensorVariable]] = {label: []}
     for term in (x for x in graph.terms if x.name in touched):
         if (rows := reading.other_rows(term).astype(int)).size:
             addends.setdefault(term.name, []).append(graph.lift(nodes.take([term.node], rows)))
+    stand_ins = {}
+    if tables.pairs is None:
+        addends[label] += [_of_groups(graph, table) for table in tables.own]
+    else:
+        total, stand_in = _of_chain(graph, tables.own[0], tables.pairs)
+        stand_ins[label] = sum((x.sum() for x in addends[label]), start=stand_in)
+        addends[label].append(total)
     densities = {
         name: pt.concatenate([x.ravel() for x in parts]) for name, parts in addends.items()
     }
-    return graph.with_densities(touched, densities, tables.names)
+    return graph.with_densities(touched, densities, tables.names, stand_ins)
