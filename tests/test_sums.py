@@ -11,6 +11,7 @@ from scipy import special, stats
 import pymc_miis as miis
 from examples import discrete, structured, targets
 from pymc_miis.density.conditional import Target
+from pymc_miis.density.gradient import gradient_of
 from pymc_miis.moves.enumeration import Window
 from pymc_miis.moves.paths import Path
 from pymc_miis.native.calls import from_python
@@ -44,6 +45,43 @@ def test_the_sum_is_that_which_one_writes_by_hand(name):
         logp({graph.point_keys[x]: graph.value(x, state) for x in names}) for state in states.T
     ]
     np.testing.assert_allclose(found - found[0], exact - exact[0], atol=1e-8)
+
+
+def test_the_gradient_of_a_chain_is_fused_and_true():
+    graph = miis.MIISGibbs(model=discrete.geyser_states()[0])._sampler.densities.marginal.graph
+    gradient = gradient_of(graph, names := ["mean", "sd", "to_long"])
+    point = graph.start[graph.elements(names), None] + 0.1 * np.cos(np.arange(6))[:, None]
+
+    def at(shift):
+        return gradient(graph.start, point + shift[:, None])[:, 0].copy()
+
+    differences = [(at(x)[0] - at(-x)[0]) / 2e-5 for x in 1e-5 * np.eye(6)]
+    assert gradient.native is not None
+    np.testing.assert_allclose(at(np.zeros(6))[2:], differences, rtol=1e-5)
+
+
+@pytest.mark.parametrize(("n_years", "kind"), [(2, "enumeration"), (5, "chain")])
+def test_states_that_are_one_variable_a_year_are_summed_together(n_years, kind):
+    """Capture histories, whose likelihood runs to the last sighting and then sums two fates."""
+    rng = np.random.default_rng(0)
+    seen = np.cumprod(rng.random((80, n_years)) < 0.75, axis=1) * (rng.random((80, n_years)) < 0.5)
+    with pm.Model():
+        survival, sighting, alive = pm.Uniform("survival"), pm.Uniform("sighting"), 1
+        for year in range(n_years):
+            alive = pm.Bernoulli(
+                f"alive{year}", survival * alive, initval=np.ones(80, int), size=80
+            )
+            pm.Bernoulli(f"seen{year}", sighting * alive, observed=seen[:, year])
+        idata = sample(step := miis.MIISGibbs())
+    assert summed(step) == [([f"alive{year}" for year in range(n_years)], kind)]
+    s, p = np.meshgrid(*[np.linspace(0.001, 0.999, 500)] * 2)
+    unseen, last = [np.ones_like(s)], (seen * np.arange(1, n_years + 1)).max(axis=1)
+    for _ in range(n_years):
+        unseen.append(1 - s + s * (1 - p) * unseen[-1])
+    log_mass = last.sum() * np.log(s * (1 - p)) + seen.sum() * special.logit(p)
+    mass = special.softmax(log_mass + sum(np.log(unseen[n_years - x]) for x in last))
+    exact = {"survival": (mass * s).sum(), "sighting": (mass * p).sum()}
+    assert_means(idata, exact, least_ess=800, slack=1e-5)
 
 
 def test_independent_labels_agree_with_enumeration():

@@ -21,10 +21,10 @@ from pymc_miis.plan.scripts import main_component, script_for
 from pymc_miis.plan.sums import sum_out
 from pymc_miis.proposals.eis import EIS
 from pymc_miis.structure import support
-from pymc_miis.structure.blocks import choose_blocks, is_chain_or_grid
+from pymc_miis.structure.blocks import FEW_JOINT_STATES, choose_blocks, is_chain_or_grid
 from pymc_miis.structure.groups import Coupling, Grouping
 
-_FEW_STATES, _MOST_STATES_IN_ALL = 32, 4096
+_MOST_STATES_IN_ALL = 4096
 _SHARD_SIZE = 2048  # unknowns per pass, so that its particles stay in the cache
 _SLICE_SIZE = 8
 
@@ -180,9 +180,9 @@ class BlockPlanner:
             return float(np.exp(min(np.bincount(grouping.group, np.log(lengths)).max(), 50)))
 
         def are_few(grouping: Grouping) -> bool:
-            limit = max(_FEW_STATES, _MOST_STATES_IN_ALL / grouping.sizes.size)
+            limit = max(FEW_JOINT_STATES, _MOST_STATES_IN_ALL / grouping.sizes.size)
             costly = backend_of(graph, names) == "black box"
-            return most_states(grouping) < (_FEW_STATES if costly else limit) + 0.5
+            return most_states(grouping) < (FEW_JOINT_STATES if costly else limit) + 0.5
 
         def ends(target: Target) -> dict[str, NDArray]:
             return {"low": low[target.elements], "high": high[target.elements]}

@@ -30,14 +30,20 @@ def sum_out(densities: Densities, block: BlockPlan, moving: list[str]) -> BlockP
         reading.is_sparse and reading.has_children and _is_translated_rightly(densities, block)
     ):
         return block
+    ways = [_chain] * _may_be_chain(block)
+    ways += [] if block.colours.any() else [_groups if block.kind == "enumeration" else _windows]
     with contextlib.suppress(Unsubstitutable):
-        tabulate = (
-            _chain if block.colours.any() else _groups if block.kind == "enumeration" else _windows
-        )
-        if (found := tabulate(densities, reading, block)) is not None:
-            densities.sum_out(summed_out(graph, reading, found[0]))
-            return replace(found[1], is_summed=True)
+        for tabulate in ways:
+            if (found := tabulate(densities, reading, block)) is not None:
+                densities.sum_out(summed_out(graph, reading, found[0]))
+                return replace(found[1], is_summed=True)
     return block
+
+
+def _may_be_chain(block: BlockPlan) -> bool:
+    """Short sequences can be enumerated too, but beyond a few states that costs more."""
+    are_many = block.sizes.max() > 2 and block.n_particles > tuning.FEW_STATES
+    return block.kind == "enumeration" and bool(block.colours.any() or are_many)
 
 
 def _is_translated_rightly(densities: Densities, block: BlockPlan) -> bool:
@@ -81,12 +87,14 @@ def _windows(
 def _chain(
     densities: Densities, reading: Reading, block: BlockPlan
 ) -> tuple[Tables, BlockPlan] | None:
-    is_short = block.kind == "enumeration" and block.n_particles <= tuning.MOST_CHAIN_STATES
-    if not is_short or (order := reading.path()) is None:
-        return None
     low, high = state_ranges(densities.graph, block.names)
+    count = int((high - low)[block.elements].max()) + 1
+    if count > tuning.MOST_CHAIN_STATES or (order := reading.path()) is None:
+        return None
     tables = reading.of_chain(order, low, high)
     path = reading.elements[order, None]
     settings = {"low": low[path], "high": high[path]}
-    draw = MovePlan("enumeration", path, block.n_particles, settings=settings, tables=tables)
-    return tables, replace(block, kind="chain", groups=[(0, path)], passes=[draw])
+    draw = MovePlan("enumeration", path, count, settings=settings, tables=tables)
+    return tables, replace(
+        block, kind="chain", n_particles=count, groups=[(0, path)], passes=[draw]
+    )

@@ -6,12 +6,14 @@ import numpy as np
 
 from pymc_miis.graph.model import ModelGraph
 from pymc_miis.structure.groups import Coupling
-from pymc_miis.structure.support import state_range
+from pymc_miis.structure.labels import Reading
+from pymc_miis.structure.support import state_range, state_ranges
 
 MANY_GROUPS = 5
 LARGEST_JOINT_GROUP = 24  # beyond this, a group that is only a chain or a grid is coloured
 _LARGEST_MERGED_GROUP = 12
 _MOST_COLOURS = 12
+FEW_JOINT_STATES = 32
 
 
 def is_chain_or_grid(coupling: Coupling) -> bool:
@@ -19,6 +21,31 @@ def is_chain_or_grid(coupling: Coupling) -> bool:
         return False
     colours = coupling.colours()
     return colours is not None and colours.colour.max() < _MOST_COLOURS
+
+
+def _joined(graph: ModelGraph, names: list[str]) -> list[list[str]]:
+    """Join discrete variables that rows tie into chains, or into groups with few joint states.
+
+    Such are the states of each year in a capture model, written as one variable a year.
+    """
+    blocks = [[name] for name in names if not np.isfinite(state_range(graph, name)).all()]
+    linked: list[tuple[list[str], set[str]]] = []
+    for name in (name for name in names if [name] not in blocks):
+        members, readers = [name], set(graph.readers([name]))
+        for other in [x for x in linked if x[1] & readers]:
+            linked.remove(other)
+            members, readers = other[0] + members, other[1] | readers
+        linked.append((members, readers))
+    for members, _ in linked:
+        if len(members) > 1:
+            grouping, (low, high) = Coupling(graph, members).groups(), state_ranges(graph, members)
+            states = np.bincount(grouping.group, np.log1p(high - low)[grouping.elements])
+            are_few = states.max() < np.log(FEW_JOINT_STATES + 0.5)
+            if grouping.sizes.max() > 1 and (are_few or Reading(graph, members).path() is not None):
+                blocks.append(sorted(members, key=names.index))
+                continue
+        blocks += [[name] for name in members]
+    return sorted(blocks, key=lambda block: names.index(block[0]))
 
 
 def choose_blocks(graph: ModelGraph, names: Sequence[str]) -> list[list[str]]:
@@ -37,7 +64,7 @@ def choose_blocks(graph: ModelGraph, names: Sequence[str]) -> list[list[str]]:
             if bounded and graph.unknowns[name].size < MANY_GROUPS:
                 switches.append(name)
             else:
-                discrete.append([name])
+                discrete.append(name)
             continue
         coupling = Coupling(graph, [name])
         count = coupling.groups().sizes.size
@@ -53,6 +80,11 @@ def choose_blocks(graph: ModelGraph, names: Sequence[str]) -> list[list[str]]:
                     break
             else:
                 grouped.append(([name], count))
-    latent = discrete + [switches] * bool(switches) + chains + [block for block, _ in grouped]
+    latent = (
+        _joined(graph, discrete)
+        + [switches] * bool(switches)
+        + chains
+        + [block for block, _ in grouped]
+    )
     latent.sort(key=lambda block: -graph.elements(block).size)
     return latent + [shared] * bool(shared)
