@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 # The schedule ------------------------------------------------------------------------------------
 
 JITTER = 0.1  # PyMC starts every chain of a custom step at one point, which may be a saddle
+JITTER_SHARES = 0.03 ** np.arange(6)  # tried in turn; the last suits a covariate of 1e8
 MOST_ARRIVALS = 30  # rounds of jumps before the first sweep; blocks lead each other in few
 ARRIVAL_UPDATES = 3  # after each, so that hardly any group is left at its start or its mode
 LAST_ARRIVAL = 64  # a later jump would leave too little warm-up to fit again
@@ -55,6 +56,11 @@ def far_rise(size: int) -> float:
     return 12.0 + 1.5 * size
 
 
+def lowest_start(height: float, size: int) -> float:
+    """Return the log density that a jittered start must keep. Far below, it may be only noise."""
+    return height - abs(height) - far_rise(size)
+
+
 def climbing_rise(size: int) -> float:
     """Return a rise between two draws that is four sds of a Gaussian's, and then some."""
     return 12.0 + 4 * size**0.5
@@ -89,6 +95,7 @@ FIRST_TAIL = 0.3
 LIGHTEST_TAIL = 0.2  # moments from a short warm-up miss the far tails
 LIGHTEST_FOLLOWING_TAIL = 0.06  # a curvature is known better
 WARPED_TAIL = 0.7
+LOOSE_SCALE = 0.35  # a log scale with a larger sd tends to have an exponential tail towards zero
 FIRST_MOMENTS = 12  # updates before moments beat the located curvature
 FIRST_SHAPE = 24  # updates before the radii say more than the first shape
 FEWEST_TRIES = 8.0  # global moves by which to judge a fit
@@ -247,8 +254,6 @@ _PARTICLE_COUNTS = (64, 48, 32, 24, 16, 12)  # fewer than 12 lose most of the st
 BLACK_BOX_PARTICLES = 16
 _FREE_PARTICLES = 70_000.0  # below this, the precision of means grows faster than a draw's cost
 _SLOWEST_USEFUL = 20.0  # beyond this autocorrelation time, a default run is too short to use
-GAIN_OF_FIELDS = 10.0  # of their means over their draws, where the fit is not exact
-GAIN_BESIDE_PASSES = 3.0  # the same where the passes' controls do better than they are rated
 CHEAP_GLOBALS = 0.5  # of the groups' cost; a global value that reads all the data costs as much
 YOUNG_FIELD = 4.0  # how much better one may get between the first trials and the first choice
 HOPED_TIME = 2.0  # the autocorrelation time that a move is credited with before its trial
@@ -291,6 +296,11 @@ def particle_count(each: float, alone: bool) -> int:
     return next(cheap, _PARTICLE_COUNTS[-1])
 
 
+def is_worth_probing(gradient: float, passes: float) -> bool:
+    """The gradient about doubles the precision of the means, and does nothing for the draws."""
+    return gradient < 0.5 * (DRAW_COST + passes)
+
+
 def carried_particle_count(each: float) -> int:
     return next((n for n in (16, 12) if n * each < _FREE_PARTICLES), 8)
 
@@ -329,6 +339,15 @@ def gain_of_controls(
     return 1 + most * float(np.clip((evenness - 0.4) / 0.35, 0, 1))
 
 
+def gain_of_fields(suits_passes: bool, n_moves: float) -> float:
+    """Guess the gain of their means over their draws, given the moves that a field's scales take.
+
+    Each move's particles tell of its own scales alone. Where passes suit the model, their controls
+    do better than they are rated.
+    """
+    return max((3.0 if suits_passes else 10.0) / max(n_moves, 1), 1.0)
+
+
 def hoped_worth_of_passes(cost: float, n_latent_blocks: int) -> float:
     """Rate passes that have not run, at what they reach on a hierarchy that suits them."""
     return worth(12.0, cost, gain_of_controls(0.65, 12.0, n_latent_blocks, 0.0))
@@ -339,6 +358,11 @@ def worth(time: float, cost: float, gain: float = 1.0) -> float:
     return gain / (time * max(1, time / _SLOWEST_USEFUL) * (DRAW_COST + cost))
 
 
+def hoped_steps(size: int) -> float:
+    """Return the steps of a trajectory before its trial. Few dimensions soon have a good metric."""
+    return min(3 * size**0.25, 10)
+
+
 def trajectory_cost(units: float, size: int) -> float:
-    """Guess at ten steps, from the units of the density alone."""
-    return 10 * (gradient_cost(2.5 * units) + leapfrog_cost(size, 0))
+    """Guess from the units of the density alone."""
+    return hoped_steps(size) * (gradient_cost(2.5 * units) + leapfrog_cost(size, 0))

@@ -4,11 +4,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from scipy import special
 
 import pymc_miis as miis
 from examples import gallery, scales
 from pymc_miis.moves.move import Move
-from tests.helpers import assert_means, sample
+from tests.helpers import assert_means, quadrature, sample
 
 FAR = [(1e-3, 1e-6), (1e6, 1.0), (0.0, 1e6)]
 
@@ -31,6 +32,44 @@ def test_a_warm_up_that_cannot_search_is_caught(monkeypatch):
     monkeypatch.setattr(Move, "arrive", lambda self: False)
     with pytest.raises(AssertionError, match=r"errors from|ESS"):
         check_arrival("covariance", 1e-3, 1e-6)
+
+
+@pytest.mark.parametrize("unit", [1e-4, 450.0, 5e4])
+def test_raw_covariates_under_a_log_link(unit):
+    """Twelve groups of Weibull times, whose scales integrate out under a flat prior."""
+    times = 400 * np.random.default_rng(0).weibull(2, (12, 25))
+    with pm.Model():
+        effect = pm.Normal("effect", 0, 1e6, shape=(12, 1))
+        pm.Weibull("y", pm.HalfNormal("k", 5), pt.exp(unit * effect), observed=times)
+        idata = sample(miis.MIISGibbs(), 300, tune=300, chains=6)
+    k = np.linspace(1, 4, 3000)
+    sums = np.log((times[..., None] ** k).sum(axis=1))
+    mass = quadrature(
+        lambda k: 288 * np.log(k) + k * np.log(times).sum() - 25 * sums.sum(axis=0) - k**2 / 50, k
+    )
+    effects = (sums - special.digamma(25)) / k @ mass
+    functions = {"scaled": lambda p: unit * p["effect"]}
+    exact = {"k": k @ mass, "scaled": effects[:, None]}
+    assert_means(idata, exact, functions, ["mc", "cv"], least_ess=500, slack=1e-4)
+
+
+def test_a_raw_covariate_does_not_start_the_chain_in_rounding_noise():
+    """The reference is the same model with the covariate in hundreds."""
+    rng = np.random.default_rng(0)
+    height, group = rng.normal(450, 35, 300), rng.integers(25, size=300)
+    counts = rng.negative_binomial(3, 3 / (3 + np.exp(height / 70 - 5)))
+    tables = []
+    for unit in (1, 100):
+        with pm.Model():
+            own = pm.Normal("own", pm.Normal("a", 0, 20), pm.Exponential("sd", 1), shape=25)
+            slope = pm.Deterministic("slope", pm.Normal("b", 0, 0.1 * unit) / unit)
+            mean = pt.exp(own[group] + slope * height)
+            pm.NegativeBinomial("y", mean, pm.Exponential("alpha", 0.2), observed=counts)
+            idata = sample(miis.MIISGibbs(), 200, chains=8)
+        tables.append(miis.summary(idata, ["slope", "alpha"], method="mc"))
+    raw, tame = tables
+    assert (abs(raw["mean"] - tame["mean"]) < 4.5 * np.hypot(raw.mcse_mean, tame.mcse_mean)).all()
+    assert raw.ess_plain.min() > 100
 
 
 def test_correlated_slopes():

@@ -125,7 +125,7 @@ def test_crossed_effects_that_fill_in_get_a_field_each(monkeypatch):
     monkeypatch.setattr(fields, "_SHARED", 2)
     monkeypatch.setattr(fields, "_FREE_WORK", -(10**9))
     monkeypatch.setattr(fields, "_SPLIT_GAIN", 0)
-    monkeypatch.setattr(tuning, "GAIN_OF_FIELDS", 1e6)
+    monkeypatch.setattr(tuning, "gain_of_fields", lambda *_: 1e6)
     step, _ = check(structured.crossed(False), draws=2000)
     assert [x.names for x in precisions(step)] == [["rows", "a"], ["columns", "a"]]
 
@@ -135,7 +135,7 @@ def test_a_field_without_its_determinant_is_caught(monkeypatch):
         volumes = bearing.field.factor.log_volume
         bearing.cloud.log_correction[0] -= (volumes - volumes[0])[: bearing.points.shape[1]]
 
-    monkeypatch.setattr(tuning, "GAIN_OF_FIELDS", 1e6)
+    monkeypatch.setattr(tuning, "gain_of_fields", lambda *_: 1e6)
     sabotage(monkeypatch, Bearing, drop)
     with pytest.raises(AssertionError, match="errors from"):
         check(structured.crossed(False))
@@ -153,7 +153,7 @@ def test_a_bad_fit_still_gives_right_answers(monkeypatch):
         return Quadratics(linear + 0.3, 2 * curvature)
 
     monkeypatch.setattr(field, "fit_site", spoilt)
-    monkeypatch.setattr(tuning, "GAIN_OF_FIELDS", 1e6)
+    monkeypatch.setattr(tuning, "gain_of_fields", lambda *_: 1e6)
     step, _ = check(structured.weak_counts("logit"), draws=4000)
     assert not chain_of(step).block_is_on.any()
 
@@ -162,7 +162,7 @@ def test_an_orbit_without_its_kinetic_energy_is_caught(monkeypatch):
     def drop(orbit):
         orbit.cloud.log_correction[...] *= 0.8
 
-    monkeypatch.setattr(tuning, "GAIN_OF_FIELDS", 1e6)
+    monkeypatch.setattr(tuning, "gain_of_fields", lambda *_: 1e6)
     sabotage(monkeypatch, Orbit, drop)
     with pytest.raises(AssertionError, match="errors from"):
         check(structured.weak_counts("Poisson"), draws=2000)

@@ -188,19 +188,21 @@ class Target:
 
 def check_density(graph: ModelGraph, state: NDArray, where: str, remedy: str) -> None:
     """Raise an error that names the term, if one is not finite at `state`."""
-    found = _first_fault(graph, state)
-    if found is not None:
-        term, value = found
+    term, value = _first_fault(graph, state)
+    if term is not None:
         names = [name for name in graph.unknowns if name in term.node.variables]
         values = f" ({describe_values(graph, names, state)})" if names else ""
         raise ValueError(f"The log density of {term.name!r} is {value} {where}{values}. {remedy}")
 
 
-def is_finite(graph: ModelGraph, state: NDArray) -> bool:
-    return _first_fault(graph, state) is None
+def height(graph: ModelGraph, state: NDArray) -> float:
+    """Return the model's log density, or minus infinity if a term is not finite."""
+    term, value = _first_fault(graph, state)
+    return value if term is None else -np.inf
 
 
-def _first_fault(graph: ModelGraph, state: NDArray) -> tuple[Term, float] | None:
+def _first_fault(graph: ModelGraph, state: NDArray) -> tuple[Term | None, float]:
+    """Return the first term that is not finite and its value, or else the sum of all."""
     if "terms" not in graph.functions:
         graph.functions["terms"] = _TermCheck(graph)
     return graph.functions["terms"].first_fault(state)
@@ -219,7 +221,8 @@ class _TermCheck:
             for _, terms in sorted(phases.items())
         ]
 
-    def first_fault(self, state: NDArray) -> tuple[Term, float] | None:
+    def first_fault(self, state: NDArray) -> tuple[Term | None, float]:
+        total = 0.0
         for terms, evaluate in self._phases:
             values = evaluate(state)
             for faulty in (values == -np.inf, ~np.isfinite(values)):
@@ -227,4 +230,5 @@ class _TermCheck:
                     row = int(faulty.argmax())
                     term = terms[np.searchsorted(evaluate.edges, row, side="right") - 1]
                     return term, float(values[row])
-        return None
+            total += values.sum()
+        return None, total

@@ -1,6 +1,6 @@
 """Fit a quadratic to each row of a site, over the spread of its predictors."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,9 @@ from pymc_miis.graph.nodes import Node
 from pymc_miis.graph.numeric import evaluate
 
 _NARROW = 1e-3  # in sds: a spread over which any smooth row is quadratic
+# A row's relative change over its stencil. With less its bend is rounding, with more no quadratic.
+_LEAST_CHANGE, _MOST_CHANGE = 1e-6, 0.1
+_MOST_WIDTHS, _WIDENING = 8, 30.0
 
 
 class Quadratics(NamedTuple):
@@ -41,16 +44,18 @@ def fit_site(
     axes, inverse = _axes(centre, offsets)
     stencil = quadratic.star(size, True)
 
-    def differences(width: float) -> NDArray:
-        points = np.moveaxis(stencil.place(centre, width * axes), 0, -1)
-        heights = evaluate(body, {**givens, **dict(zip(predictors, points, strict=True))})
-        found = stencil.fit(heights.T) / width
-        found[:, size:] /= width
-        return found
+    def heights_at(widths: NDArray) -> NDArray:
+        points = np.moveaxis(stencil.place(centre, widths[:, None, None] * axes), 0, -1)
+        return evaluate(body, {**givens, **dict(zip(predictors, points, strict=True))}).T
 
-    found = differences(1.0 if averaged else _NARROW)
-    if averaged and not np.isfinite(found).all():
-        found = np.where(np.isfinite(found).all(axis=1)[:, None], found, differences(_NARROW))
+    found = np.full((len(centre), 1), np.nan)
+    if averaged:
+        found = stencil.fit(heights_at(np.ones(len(centre))))
+    if not np.isfinite(found).all():
+        heights, widths = _narrowly(heights_at, len(centre))
+        narrow = stencil.fit(heights) / widths[:, None]
+        narrow[:, size:] /= widths[:, None]
+        found = np.where(np.isfinite(found).all(axis=1)[:, None], found, narrow)
     slope, curvature = quadratic.unpack(np.where(np.isfinite(found), found, 0.0), size)
     if size == 1:
         curvature = np.where(curvature * signs[:, None, None] > 0, curvature, 0.0)
@@ -61,6 +66,29 @@ def fit_site(
     curvature = np.einsum("rki,rkj->rij", inverse, np.einsum("rkl,rlj->rkj", curvature, inverse))
     linear = np.einsum("rki,rk->ri", inverse, slope) + np.einsum("rij,rj->ri", curvature, centre)
     return Quadratics(linear, curvature)
+
+
+def _narrowly(heights_at: Callable[[NDArray], NDArray], n_rows: int) -> tuple[NDArray, NDArray]:
+    """Return heights over a stencil that suits each row, and its widths.
+
+    Far from the bulk, the predictors' spread says nothing of the scale on which a row bends.
+    """
+    widths, has_shrunk = np.full(n_rows, _NARROW), np.zeros(n_rows, bool)
+    heights = heights_at(widths)
+    for _ in range(_MOST_WIDTHS):
+        sizes = 1 + np.abs(heights[:, 0])
+        changes = np.abs(heights - heights[:, :1]).max(axis=1) / sizes
+        too_wide = ~(changes < _MOST_CHANGE) & (sizes < np.inf)
+        # Only in a huge row does rounding hide a bend that matters.
+        too_narrow = (changes < _LEAST_CHANGE) & ~has_shrunk & (widths**2 < 1e-8 * sizes)
+        if not (too_wide | too_narrow).any():
+            break
+        widths, has_shrunk = (
+            widths * _WIDENING ** (1.0 * too_narrow - too_wide),
+            has_shrunk | too_wide,
+        )
+        heights = heights_at(widths)
+    return heights, widths
 
 
 def _axes(centre: NDArray, offsets: NDArray) -> tuple[NDArray, NDArray]:

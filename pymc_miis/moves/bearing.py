@@ -160,4 +160,5 @@ def _correct(corrections: Floats, log_volume: Floats, coarseness: Floats) -> Non
     can_start = coarseness[0] < 1 and abs(log_volume[0]) < np.inf
     for n in range(1, len(corrections)):
         is_held = can_start and coarseness[n] < 1 and abs(log_volume[n]) < np.inf
-        corrections[n] += log_volume[n] - log_volume[0] if is_held else -np.inf
+        total = corrections[n] + log_volume[n] - log_volume[0]
+        corrections[n] = total if is_held and total < np.inf else -np.inf

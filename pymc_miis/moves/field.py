@@ -21,7 +21,10 @@ from pymc_miis.plan.data import FieldPlan
 from pymc_miis.structure.precision import SiteRows
 from pymc_miis.structure.transforms import transform_edges, whole_elements
 
-_STEP_LENGTHS = np.array([1, 0.5, 0.25, 0.1, 0.03, 1e-2, 1e-3, 0])
+# Down an exponential, a whole Newton step gains only one unit.
+_STEP_LENGTHS = np.array([6, 2, 1, 0.5, 0.15, 0.02, 1e-3, 0])
+_STEP_SHARES = 1e-4 ** np.arange(4)  # on its flat side, a step is far too long
+_OFFSETS = np.array([1, 0.5, 0.25, 0.1, 0.03, 1e-2, 1e-3, 0])
 
 
 class Field(Struct):
@@ -194,8 +197,11 @@ class Field(Struct):
             columns[:, 0], self._is_concave = centre, False
             self._fit_sites(columns, False, 1.0)
             columns = self._solved(normals)
-            tried = centre[:, None] + (columns[:, :1] - centre[:, None]) * _STEP_LENGTHS
-            heights = self._heights(setting, tried)[0]
+            for share in _STEP_SHARES:
+                tried = centre[:, None] + (columns[:, :1] - centre[:, None]) * _STEP_LENGTHS * share
+                heights = self._heights(setting, tried)[0]
+                if heights[-2] >= heights[-1] - 1:
+                    break
             centre = tried[:, len(heights) - 1 - heights[::-1].argmax()]
             if not heights.max() > heights[-1] + 1 + len(centre) / 50:
                 break
@@ -287,7 +293,7 @@ class Field(Struct):
         self._factor_at(setting)
         columns = self._solved(rng.standard_normal((size, WIDTH)))[:, :WIDTH]
         # A draw of a poor fit may be far worse than its mean, so shorter offsets stand by.
-        tried = columns[:, :1] + columns[:, 1:2] * np.append(_STEP_LENGTHS[:-1], 0.0)
+        tried = columns[:, :1] + columns[:, 1:2] * _OFFSETS
         heights, elements = self._heights(setting, tried)
         own = self.joint(self.state, self.state[None, self.members, None].repeat(WIDTH, 2))[0, 0]
         chosen = np.argmax(heights >= heights.max() - tuning.far_rise(size))

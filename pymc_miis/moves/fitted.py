@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_miis import tuning
-from pymc_miis.fitting import designs
+from pymc_miis.fitting import designs, quadratic
 from pymc_miis.fitting.designs import Design
 from pymc_miis.fitting.locate import first_guess
 from pymc_miis.fitting.search import Search
@@ -55,7 +55,8 @@ class AroundFit(Proposer):
         plain = ~transformed_elements(view.target.graph)[elements].any(axis=0)
         found = first_guess(carry.carried_density, start, view.edge, costly, root, plain)
         if (far := found.rise > least).any() or not self._has_arrived:
-            carry.jump(np.where(far[:, None], found.centre, state[elements]))
+            if far.any():
+                carry.jump(np.where(far[:, None], found.centre, state[elements]))
             self.restart(found.centre, found.root)
         self._has_arrived = True
         return bool(far.any())
@@ -252,6 +253,10 @@ class Fitted(AroundFit):
         modes.remember(self.modes, cloud)
         return 0
 
+    def _has_loose_scale(self) -> bool:
+        spread = np.linalg.norm(quadratic.axes_of(self.fit.typical_root()), axis=2)
+        return bool((spread[np.isfinite(self._view.edge)] > tuning.LOOSE_SCALE).any())
+
     def refit(self) -> None:
         fit, size, quality = self.fit, self._view.shape[1], self.quality
         fit.refit(self.iteration)
@@ -261,7 +266,8 @@ class Fitted(AroundFit):
             self.has_local_moves = self._local and bool(self._local_share.any())
         if self.iteration >= tuning.FIRST_SHAPE and self.transport.radii.any():
             # A skewed target has far tails that warm-up has not seen, and heavy ones cost little.
-            lightest = tuning.WARPED_TAIL if self.warp.is_on else fit.lightest_tail
+            is_skewed = self.warp.is_on or (fit.stands_still and self._has_loose_scale())
+            lightest = tuning.WARPED_TAIL if is_skewed else fit.lightest_tail
             self.transport.choose_shape(size, lightest)
             if not fit.keeps_its_widening:
                 self.transport.scale = tuning.MOMENT_WIDENING

@@ -228,8 +228,12 @@ class FollowingFit(Fit):
         is_final = self.frozen.is_exact and not self._has_static and iteration > tuning.LAST_ARRIVAL
         if (count := self._count) and not is_final:
             root = self._roots / count * np.exp(self._log_scales / count)[:, None]
-            thorough = iteration >= tuning.FIRST_SCATTER
-            self.reset(self._means.T / count, groups_first(root), self._state, thorough)
+            # A fit from far outside the bulk may have overflowed.
+            centre = self._means / count
+            is_sound = np.isfinite(np.log(np.diagonal(root)).T + root.sum(axis=1) + centre).all(0)
+            centre = np.where(is_sound, centre, self.frozen.anchor)
+            root = np.where(is_sound, root, self.frozen.typical)
+            self.reset(centre.T, groups_first(root), self._state, iteration >= tuning.FIRST_SCATTER)
             self._n_steps, self._n_updates = self._n_steps // 2, self._n_updates // 2
 
     def cost(self) -> float:

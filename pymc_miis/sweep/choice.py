@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_miis import tuning
+from pymc_miis.density.gradient import Gradient
 from pymc_miis.native.structs import Stateful
 from pymc_miis.plan.blocks import gradient_for
 from pymc_miis.plan.data import Territory
@@ -20,10 +21,6 @@ class LineUp(NamedTuple):
 
     extras: list[int]
     passes: bool
-
-
-def _gain_of_fields(territory: Territory) -> float:
-    return tuning.GAIN_BESIDE_PASSES if territory.suits_passes else tuning.GAIN_OF_FIELDS
 
 
 class Chooser(Stateful):
@@ -41,7 +38,7 @@ class Chooser(Stateful):
         chain, first = self._chain, list(self._plan.required)
         for territory in self._plan.territories:
             wanted = learning and territory.fields and not territory.suits_passes
-            if territory.keeps_fields or (wanted and self._has_gradient(territory.fields[0])):
+            if territory.keeps_fields or (wanted and self._gradient(territory.fields[0])):
                 first += territory.fields
                 chain.block_is_on[territory.blocks] = False
             else:
@@ -70,9 +67,13 @@ class Chooser(Stateful):
         moves += [move for number in territory.blocks for move in self._chain.passes[number]]
         return territory.keeps_fields or any(move.proposer.n_modes > 1 for move in moves)
 
-    def _has_gradient(self, number: int) -> bool:
-        names = self._graph.names_of(self._plan.extras[number].elements)
-        return gradient_for(self._graph, names) is not None
+    def _gradient(self, number: int) -> Gradient | None:
+        return gradient_for(self._graph, self._graph.names_of(self._plan.extras[number].elements))
+
+    def _gain_of_fields(self, territory: Territory) -> float:
+        moves = [self._plan.extras[number] for number in territory.fields]
+        n_orbits = sum(move.proposal == "orbit" for move in moves)
+        return tuning.gain_of_fields(territory.suits_passes, (len(moves) - n_orbits) / n_orbits)
 
     def _time(self, territory: Territory, line_up: LineUp) -> float:
         names = [name for number in territory.blocks for name in self._plan.blocks[number].names]
@@ -95,7 +96,7 @@ class Chooser(Stateful):
         cost += self._passes_cost(territory) * line_up.passes
         if hope != _NEVER:
             time, cost = min(time, tuning.HOPED_TIME), cost + plan.extras[hope].cost
-        gain = _gain_of_fields(territory) if set(extras) & set(territory.fields) else 1.0
+        gain = self._gain_of_fields(territory) if set(extras) & set(territory.fields) else 1.0
         # The controls know nothing of a trajectory's momentum, nor of the order of colours.
         blocks = [number for number in territory.blocks if plan.blocks[number].passes]
         coloured = any(plan.blocks[number].colours.any() for number in blocks)
@@ -142,7 +143,11 @@ class Chooser(Stateful):
         for number in (x for x in others if self._tried_at[x] == _NEVER):
             if number == territory.trajectory:
                 hoped = self.worth(territory, LineUp([], False), number) if settled else 0.0
-                wanted = hoped > best and self._has_gradient(number)
+                # The plan's cost is a guess, which spares most models the building of a gradient.
+                gradient = self._gradient(number) if hoped > best else None
+                steps = tuning.hoped_steps(plan.extras[number].elements.size)
+                cost = steps * tuning.gradient_cost(gradient.cost) if gradient else np.inf
+                wanted = tuning.worth(tuning.HOPED_TIME, cost) > best
             else:
                 # Calls of PyTensor cost so much that a carried move always adds little to them.
                 wanted = plan.extras[number].cost < tuning.CHEAP_MOVE
@@ -160,8 +165,8 @@ class Chooser(Stateful):
         if not (self._tried_at[territory.fields] == _NEVER).any():
             return False
         cost = sum(self._plan.extras[number].cost for number in territory.fields)
-        hoped = tuning.worth(2 * tuning.HOPED_TIME, cost, _gain_of_fields(territory))
-        return hoped > best and self._has_gradient(territory.fields[0])
+        hoped = tuning.worth(2 * tuning.HOPED_TIME, cost, self._gain_of_fields(territory))
+        return hoped > best and self._gradient(territory.fields[0]) is not None
 
     def _passes_might_pay(self, territory: Territory, best: float) -> bool:
         if territory.required or (self._passes_tried_at[territory.blocks] != _NEVER).any():

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_miis import tuning
-from pymc_miis.density.conditional import check_density, is_finite
+from pymc_miis.density.conditional import check_density, height
 from pymc_miis.graph.model import WIDEST_ANGLE
 from pymc_miis.moves.move import Move
 from pymc_miis.native import state as states
@@ -86,28 +86,35 @@ class Run(Stateful):
         remedy = "Check the data, or pass initvals at which the density is finite."
         check_density(graph, state, "at the chain's start", remedy)
         if learning:
-            elements = graph.elements(chain.sampler.options.names)
-            elements, moved = elements[~whole_elements(graph)[elements]], state.copy()
-            moved[elements] += tuning.JITTER * chain.random.generator.uniform(-1, 1, elements.size)
-            if is_finite(graph, moved):
-                state[:] = moved
+            self._jitter()
         self._chooser.begin(learning)
         for move in chain.running():
             # Without warm-up, even the first update must not depend on the value it moves.
             move.start(state if learning else graph.start, learning)
             move.is_arriving = learning
-        for attempt in range(tuning.MOST_ARRIVALS if learning else 0):
-            if not self._arrive() and attempt:
-                break
+        if learning:
+            self._arrive()
 
-    def _arrive(self) -> bool:
-        """Bring each move to its bulk, given the others, and say whether any was far from it."""
-        far = False
-        # The many go first, and are drawn: effects that are all equal pull their scale to zero.
-        for move in sorted(self.chain.running(), key=lambda x: -len(x.cloud.elements)):
-            far |= move.arrive()
-            series(move.calls(learning=False) * tuning.ARRIVAL_UPDATES)()
-        return far
+    def _jitter(self) -> None:
+        """Leave the initial point, by less if a large covariate would make that ruinous."""
+        chain, graph, state = self.chain, self._graph, self.chain.state
+        elements, shift = graph.elements(chain.sampler.options.names), np.zeros(graph.size)
+        elements = elements[~whole_elements(graph)[elements]]
+        shift[elements] = tuning.JITTER * chain.random.generator.uniform(-1, 1, elements.size)
+        lowest = tuning.lowest_start(height(graph, state), elements.size)
+        tried = (state + shift * share for share in tuning.JITTER_SHARES)
+        state[:] = next((moved for moved in tried if height(graph, moved) > lowest), state)
+
+    def _arrive(self) -> None:
+        """Bring each move to its bulk, given the others, until none is far from it."""
+        for attempt in range(tuning.MOST_ARRIVALS):
+            far = False
+            # The many go first, and are drawn: effects that are all equal pull their scale to zero.
+            for move in sorted(self.chain.running(), key=lambda x: -len(x.cloud.elements)):
+                far |= move.arrive()
+                series(move.calls(learning=False) * tuning.ARRIVAL_UPDATES)()
+            if attempt and not far:
+                break
 
     @np.errstate(all="ignore")
     def _verify(self, moves: list[Move]) -> None:
@@ -127,6 +134,9 @@ class Run(Stateful):
             if now == tuning.EXPLORED:
                 move.proposer.explore(move.carry)
                 self._sweep = None if move.proposer.n_modes > 1 else self._sweep
+        if far and len(chain.running()) > 1:
+            # What the others have learnt belongs to the place that was just left.
+            self._arrive()
         if self._chooser.review(now):
             self._sweep = None
         chain.history.fade(0.0 if far or now == tuning.SETTLED else tuning.FADING)
@@ -166,5 +176,9 @@ class Run(Stateful):
             is_wanted = np.isin(elements, chain.sampler.layout.values).all()
             is_wanted &= all(block.backend == "fused" for block in blocks)
             if is_wanted and (probe := chain.build_probe(number, spread)) is not None:
-                is_right = probe.slope.function.verify(chain.state, chain.state[elements, None])
-                chain.slope_is_valid[number] = is_right and probe.has_valid_slope()
+                cost = sum(x.cost() for block in territory.blocks for x in chain.passes[block])
+                chain.slope_is_valid[number] = (
+                    tuning.is_worth_probing(probe.gradient_cost(), cost)
+                    and probe.slope.function.verify(chain.state, chain.state[elements, None])
+                    and probe.has_valid_slope()
+                )
