@@ -65,15 +65,8 @@ def _ess(idata: Any, names: list[str]) -> NDArray:
 
 def _means(idata: Any, names: list[str]) -> tuple[NDArray, NDArray]:
     draws = _draws(idata, names)
-    flat = np.hstack(
-        [
-            draws[name]
-            .stack(n=("chain", "draw"))
-            .values.reshape(-1, draws.chain.size * draws.draw.size)
-            .T
-            for name in names
-        ]
-    )
+    count = draws.chain.size * draws.draw.size
+    flat = np.hstack([draws[name].values.reshape(count, -1) for name in names])
     return flat.mean(axis=0), flat.std(axis=0) / np.sqrt(_ess(idata, names))
 
 
@@ -238,6 +231,22 @@ CASES: dict[str, Callable[[], Case]] = {name: lambda x=x: x for name, x in _OWN_
 CASES |= {name: functools.partial(_from_gallery, x) for name, x in _EVERYDAY.items()}
 
 
+def compare(ours: Speed, peer: Speed) -> list[float]:
+    """Return a row's figures. A parameter whose draws never changed on one side is left out."""
+    known = np.isfinite(ours.means / peer.means + ours.draws)
+
+    def ratios(theirs: NDArray) -> NDArray:
+        return np.minimum(ours.means / theirs, _MOST_RATIO)[known]
+
+    rival = np.nan if peer.controlled is None else gmean(ratios(peer.controlled))
+    z = np.nan
+    if peer.mean is not None:
+        z = (np.abs(ours.mean - peer.mean) / np.hypot(ours.error, peer.error))[known].max()
+    means, draws = ratios(peer.means), ours.draws[known].min() / peer.draws[known].min()
+    theirs = gmean(peer.means[known])
+    return [gmean(means), means.min(), rival, draws, z, theirs, ours.compiling, peer.compiling]
+
+
 def plot(points: list[tuple[str, float, float, float]], path: Path) -> None:
     """Plot each comparison's ratios for the means, the worst mean, and the slowest draws."""
     figure, axes = pyplot.subplots(figsize=(7.5, 1.2 + 0.22 * len(points)), layout="constrained")
@@ -249,9 +258,7 @@ def plot(points: list[tuple[str, float, float, float]], path: Path) -> None:
     axes.plot(draws, rows, "o", color="C0", label="plain draws")
     axes.axvline(1, color="k", linewidth=0.8)
     axes.set_yticks(range(len(points)), [label for label, *_ in points])
-    axes.set(
-        xscale="log", xlabel="our effective draws per CPU second, over nutpie's or the named peer's"
-    )
+    axes.set(xscale="log", xlabel="effective draws per CPU second, over the peer's")
     axes.invert_yaxis()
     figure.legend(loc="outside upper center", ncols=3, frameon=False)
     figure.savefig(path, dpi=110)
@@ -273,32 +280,10 @@ def main(arguments: list[str] | None = None) -> None:
             nutpie[family] = max(speeds, key=lambda speed: gmean(speed.means))
         peers = {"nutpie": nutpie[family]} if case.nutpie else {}
         for name, peer in (peers | {name: run(draws) for name, run in case.others.items()}).items():
-            means, plain = (
-                np.minimum(ours.means / peer.means, _MOST_RATIO),
-                ours.draws.min() / peer.draws.min(),
-            )
-            means = ours.means / peer.means if peer.controlled is None else means
-            rival = (
-                np.nan
-                if peer.controlled is None
-                else gmean(np.minimum(ours.means / peer.controlled, _MOST_RATIO))
-            )
-            figures = [
-                gmean(means),
-                means.min(),
-                rival,
-                plain,
-                np.nan
-                if peer.mean is None
-                else np.max(np.abs(ours.mean - peer.mean) / np.hypot(ours.error, peer.error)),
-                gmean(peer.means),
-                ours.compiling,
-                peer.compiling,
-            ]
+            figures = compare(ours, peer)
             rows.append([title, name, *(study.number(x).replace("nan", "") for x in figures)])
-            points.append(
-                (title + f" / {name}" * (name != "nutpie"), gmean(means), means.min(), plain)
-            )
+            label = title + f" / {name}" * (name != "nutpie")
+            points.append((label, figures[0], figures[1], figures[3]))
             study.progress(" | ".join(rows[-1]))
     header = ["Model", "Peer", "Means", "Worst mean", "Means, peer with gradient", "Draws"]
     header += ["Largest z", "Peer's ESS per second", "Our first run (s)", "Peer's compiling (s)"]

@@ -88,7 +88,7 @@ def overhead(draws: int = 10_000) -> None:
 
 
 def threads() -> None:
-    """Only passes over groups use threads, so they are also timed without their rivals."""
+    """Only passes over groups use threads. Given blocks leave out the serial carried move."""
     model = models.verbagg(copies=10)
     for title, blocks in (("defaults", None), ("blocks given", [["taste"], ["beta", "sigma"]])):
         step = miis.MIISGibbs(model=model, blocks=blocks)

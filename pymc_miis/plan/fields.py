@@ -50,7 +50,9 @@ def suits_passes(densities: Densities, blocks: list[BlockPlan], fields: list[Mov
         sum(densities.target(x.elements).density.cost for x in y.passes) for y in (*latent, *blocks)
     ]
     is_exact = not any(x.field and x.field.precision.sites for x in fields)
-    is_large = sum(x.cost for x in fields if x.proposal == "fitted") > tuning.DRAW_COST
+    # Without scales to follow, as in a block that was given, a field adds nothing to the groups.
+    carrying = [x.cost for x in fields if x.proposal == "fitted"]
+    is_large = sum(carrying) > tuning.DRAW_COST or not carrying
     return not is_exact and is_large and sum(costs[1:]) < (1 + tuning.CHEAP_GLOBALS) * costs[0]
 
 
