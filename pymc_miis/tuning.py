@@ -255,7 +255,6 @@ BLACK_BOX_PARTICLES = 16
 _FREE_PARTICLES = 70_000.0  # below this, the precision of means grows faster than a draw's cost
 _SLOWEST_USEFUL = 20.0  # beyond this autocorrelation time, a default run is too short to use
 CHEAP_GLOBALS = 0.5  # of the groups' cost; a global value that reads all the data costs as much
-YOUNG_FIELD = 4.0  # how much better one may get between the first trials and the first choice
 HOPED_TIME = 2.0  # the autocorrelation time that a move is credited with before its trial
 
 
@@ -346,6 +345,11 @@ def gain_of_fields(suits_passes: bool, n_moves: float) -> float:
     do better than they are rated.
     """
     return max((3.0 if suits_passes else 10.0) / max(n_moves, 1), 1.0)
+
+
+def field_margin(sweep: int) -> float:
+    """Return how much better a rival must look. A young field improves, and a trial compiles."""
+    return 4.0 if sweep < CHOICES[0] else 2.0
 
 
 def hoped_worth_of_passes(cost: float, n_latent_blocks: int) -> float:

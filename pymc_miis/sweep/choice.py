@@ -131,8 +131,8 @@ class Chooser(Stateful):
         chain, plan, settled = self._chain, self._plan, now > tuning.SETTLED
         has_passes = bool(chain.block_is_on[territory.blocks].any())
         held = [self.worth(territory, x) for x in self._line_ups(territory, now) if settled]
-        is_young = now < tuning.CHOICES[0] and chain.extra_is_on[territory.fields].any()
-        best = max(held, default=np.inf) * (tuning.YOUNG_FIELD if is_young else 1)
+        has_fields = chain.extra_is_on[territory.fields].any()
+        best = max(held, default=np.inf) * (tuning.field_margin(now) if has_fields else 1)
         if not has_passes and self._passes_might_pay(territory, best):
             self._start_passes(territory, now)
         if self._fields_might_pay(territory, best):
