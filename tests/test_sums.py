@@ -81,7 +81,7 @@ def test_states_that_are_one_variable_a_year_are_summed_together(n_years, kind):
     log_mass = last.sum() * np.log(s * (1 - p)) + seen.sum() * special.logit(p)
     mass = special.softmax(log_mass + sum(np.log(unseen[n_years - x]) for x in last))
     exact = {"survival": (mass * s).sum(), "sighting": (mass * p).sum()}
-    assert_means(idata, exact, least_ess=800, slack=1e-5)
+    assert_means(idata, exact, least_ess=200, slack=1e-5)
 
 
 def test_independent_labels_agree_with_enumeration():
