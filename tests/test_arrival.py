@@ -31,7 +31,7 @@ def test_each_kind_of_block_arrives(kind, centre, scale):
 def test_a_warm_up_that_cannot_search_is_caught(monkeypatch):
     monkeypatch.setattr(Move, "arrive", lambda self: False)
     with pytest.raises(AssertionError, match=r"errors from|ESS"):
-        check_arrival("covariance", 1e-3, 1e-6)
+        check_arrival("covariance", 1e6, 1.0)
 
 
 @pytest.mark.parametrize("unit", [1e-4, 450.0, 5e4])

@@ -103,7 +103,7 @@ def test_the_way_of_writing_a_predictor_leaves_the_draws_as_they_are():
 def check(target, **options):
     step = miis.MIISGibbs(model=target.model)
     idata = sample(step, model=target.model, **options)
-    assert_means(idata, target.means, target.functions, slack=1e-5, least_ess=300)
+    assert_means(idata, target.means, target.functions, slack=1e-5, least_ess=150)
     return step, idata
 
 

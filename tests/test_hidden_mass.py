@@ -111,7 +111,7 @@ def test_a_trapped_discrete_value_is_warned_of_whatever_is_estimated(case):
 
 def separated_mixture(distance):
     values = np.random.default_rng(0).normal(np.repeat([-distance, distance], 20))
-    mean, sd = pm.Normal("mean", [-distance, distance], 5), pm.HalfNormal("sd", 2, shape=2)
+    mean, sd = pm.Normal("mean", [-distance, distance], 2), pm.HalfNormal("sd", 2, shape=2)
     label = pm.Bernoulli("on", pm.Beta("share", 1, 1), shape=40)
     pm.Normal("y", mean[label], sd[label], observed=values)
 

@@ -12,6 +12,7 @@ from pymc_miis.fitting.locate import LogDensity, locate
 _ROUNDS = 12  # that a start is reckoned to take
 _MOST_AT_ONCE, _BLIND_STARTS = 16, 3
 _BENT_REACH = 5.0  # along a log scale, where a far start only overflows
+_NARROWING = 10.0  # the chain's fit may span several modes already, and a frame soon widens
 _SAME_MODE = 3.0  # sds
 
 
@@ -49,7 +50,7 @@ class Search:
         `hints` are further starts, as (group, coordinate, start). `swaps` are orders of the
         coordinates under which a mode may have a twin.
         """
-        self._start, self._root = start, root
+        self._start, self._root = start, root * _NARROWING
         self._modes: list[list[_Mode]] = [[] for _ in start]
         starts, n_risen = self._dispersed(start, root, hints)
         count = min(n_risen + _BLIND_STARTS, max(self._left // self._each, 2), _MOST_AT_ONCE)
