@@ -11,7 +11,7 @@ from pymc_miis.estimators.doubts import trapped_group
 from pymc_miis.estimators.errors import plain_ess
 from pymc_miis.estimators.guard import is_rare
 from pymc_miis.estimators.labelled import element_labels
-from pymc_miis.estimators.shared import time_last
+from pymc_miis.estimators.regression import time_last
 from pymc_miis.record.format import DRAWN_JOINTLY, LOW_MOVE_RATE
 from pymc_miis.record.reader import BlockRecord, Record
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import xarray as xr
 from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
@@ -13,11 +14,11 @@ from pymc_miis.estimators.conditional import BlockMean, varies
 from pymc_miis.estimators.doubts import Doubts
 from pymc_miis.estimators.errors import chain_statistics, rounding_error, variance_of_mean
 from pymc_miis.estimators.quantities import Quantity
-from pymc_miis.estimators.shared import SharedControls, time_last
+from pymc_miis.estimators.regression import time_last
+from pymc_miis.estimators.shared import SharedControls
 from pymc_miis.record.reader import Record
 
 METHODS, COEFFICIENTS = ("mc", "rb", "cv"), ("regression", "obm")
-Slopes = dict[str, NDArray]
 MANY_ELEMENTS = 64
 _SLICE_VALUES = 130_000  # so that a slice's series stay in the cache
 
@@ -60,7 +61,7 @@ class Estimator:
         self.doubts = Doubts(record)
 
     def __call__(self, quantity: Quantity) -> Estimate:
-        found = self._estimate(quantity.flat, quantity.means, quantity.slopes)
+        found = self._estimate(quantity)
         with np.errstate(all="ignore"):
             plain_ess = found.variance / found.plain_variance_of_mean
         frozen = not (found.variance_of_mean.any() or found.variance.any())
@@ -72,18 +73,18 @@ class Estimator:
             floor = np.maximum(floor, unseen - found.variance_of_mean)
         return replace(found, variance_of_mean=found.variance_of_mean + floor)
 
-    def _estimate(self, flat: NDArray, means: list[BlockMean], slopes: Slopes) -> Estimate:
+    def _estimate(self, quantity: Quantity) -> Estimate:
+        flat = quantity.flat
         size, width = flat.shape[2], max(8, _SLICE_VALUES // flat[..., :1].size if flat.size else 1)
         parts = []
         for start in range(0, max(size, 1), width):
             # The matrices are small, so more threads would only wait for each other.
             with np.errstate(all="ignore"), _thread_pools().limit(limits=1, user_api="blas"):
-                parts.append(self._slice(flat, means, slopes, slice(start, start + width)))
+                parts.append(self._slice(quantity, slice(start, start + width)))
         return Estimate(*map(np.concatenate, zip(*(vars(x).values() for x in parts), strict=True)))
 
-    def _slice(
-        self, flat: NDArray, means: list[BlockMean], slopes: Slopes, columns: slice
-    ) -> Estimate:
+    def _slice(self, quantity: Quantity, columns: slice) -> Estimate:
+        flat, means, slopes = quantity.flat, quantity.means, quantity.slopes
         draws = time_last(flat, columns)
         statistics = chain_statistics(draws)
         plain, r_hat, variance = statistics.variance_of_mean, statistics.r_hat, statistics.variance
@@ -122,6 +123,10 @@ class Estimator:
             broken = ~np.isfinite(draws.sum(axis=(1, 2)))
             finite = np.where(broken[:, None, None], 0.0, draws) if broken.any() else draws
             further = [time_last(x, columns) for x in slopes.values() if self._validated]
+            for gradient in (
+                self.shared.gradients if quantity.is_function and self._validated else ()
+            ):
+                further += gradient.tailored(finite, flat.dtype.kind == "b")
             choice = guard.choose(
                 finite, own, plain, fits, len(self.shared.labels), self._validated, further
             )
@@ -142,13 +147,16 @@ class Estimator:
             # For a large variable, the Rao-Blackwell step is most of the gain at a tenth the cost.
             source = direct[0].mean if direct else flat
             deviations = source - centre
-            squares = np.einsum("cde,cde->e", deviations, deviations) / flat[..., 0].size
-            return np.sqrt(squares + (np.mean(direct[0].variance, axis=(0, 1)) if direct else 0))  # type: ignore[arg-type]
+            spread = np.einsum("cde,cde->e", deviations, deviations) / flat[..., 0].size
+            return np.sqrt(spread + (np.mean(direct[0].variance, axis=(0, 1)) if direct else 0))  # type: ignore[arg-type]
         means = [
             BlockMean(
                 x.block, (x.mean - centre) ** 2 + x.variance, (x.picked - centre) ** 2, x.direct
             )
             for x in quantity.means
         ]
-        found = self._estimate((flat - centre) ** 2, means, {}).mean
+        squares = Quantity(
+            quantity.name, xr.DataArray((flat - centre) ** 2), means, is_function=True
+        )
+        found = self._estimate(squares).mean
         return np.sqrt(np.where(found >= 0, found, estimate.variance))

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_miis.estimators import ranks
-from pymc_miis.estimators.shared import time_last
+from pymc_miis.estimators.regression import time_last
 from pymc_miis.record.reader import BlockRecord, Record
 
 _SLICE_VALUES = 500_000

@@ -24,6 +24,7 @@ class Quantity:
     means: list[BlockMean] = field(default_factory=list)
     obstacle: str | None = None  # why a block that moves it has no weighted mean
     may_be_stuck: bool = False  # whether constant draws would be a reason for doubt
+    is_function: bool = False  # of the variables, and so worth a control of its own shape
     # By the name of their stat, series with mean zero for each element that come from gradients.
     slopes: dict[str, NDArray] = field(default_factory=dict)
 
@@ -149,7 +150,7 @@ def of_function(record: Record, name: str, function: Function, with_means: bool 
             variable = of_variable(record, source, with_means)
             variable.name = name
             return variable
-    quantity = Quantity(name, _labelled(name, result, record))
+    quantity = Quantity(name, _labelled(name, result, record), is_function=True)
     checked = {
         x for block in record.blocks if not block.may_be_trapped for x in block.header.variables
     }

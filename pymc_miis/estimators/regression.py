@@ -34,6 +34,10 @@ class Corrected:
     inflation: float = 1.0  # of the series' own variance, for the fit's errors that folds share
 
 
+def time_last(array: NDArray, columns: slice = slice(None)) -> NDArray:
+    return np.array(np.moveaxis(array[..., columns], 2, 0), dtype=np.float64, order="C")
+
+
 def standardised(columns: NDArray, centre: bool) -> tuple[NDArray, NDArray]:
     """Return columns of unit size, and their scales. Constant or broken ones become zero."""
     with np.errstate(all="ignore"):
@@ -72,7 +76,7 @@ class Regression:
         self._folds = [slice(*pair) for pair in itertools.pairwise(edges)]
         grams = np.array([self._regressors[:, x] @ self._regressors[:, x].T for x in self._folds])
         moves = np.array([self._regressors[:, x] @ later[:, x].T for x in self._folds])
-        self._inverse_roots, self._totals = [], []
+        self._inverse_roots, self._totals, self._radii = [], [], []
         for gram, move in zip(grams.sum(0) - grams, moves.sum(0) - moves, strict=True):
             values, vectors = np.linalg.eigh(gram)
             kept = values > _RIDGE * values.max(initial=0.0)
@@ -86,6 +90,7 @@ class Regression:
             total = np.eye(len(gram), self.size)
             total[:count] = np.hstack([gamma, gamma @ response[:, : len(controls)]])
             self._inverse_roots.append(root)
+            self._radii.append(radius)
             self._totals.append(root @ total)
         self._n_features = count
 
@@ -115,7 +120,8 @@ class Regression:
             root, gram = self._inverse_roots[fold], grams.sum(0) - grams[fold]
             projected = (crosses.sum(0) - crosses[fold]) @ root.T
             projected = projected.reshape(n_quantities, width, len(root))
-            slopes = self._own_slopes(gram, gram - projected @ projected.swapaxes(1, 2))
+            residual = gram - projected @ projected.swapaxes(1, 2)
+            slopes = self._own_slopes(gram, residual, self._radii[fold])
             explained = projected[:, -1] - np.einsum("qk,qkp->qp", slopes, projected[:, :-1])
             rho = slopes[:, :1]
             totals = explained @ self._totals[fold] / (1 - rho)
@@ -128,7 +134,7 @@ class Regression:
         by_chain = by_chain + draws.mean(axis=2, keepdims=True)
         return Corrected(by_chain, shared, mine, 1 + 1.5 * (self.size + width) / n_rows)
 
-    def _own_slopes(self, gram: NDArray, residual: NDArray) -> NDArray:
+    def _own_slopes(self, gram: NDArray, residual: NDArray, radius: float) -> NDArray:
         """Solve for rho and e, after the shared regressors have been projected out."""
         scale = np.sqrt(np.diagonal(gram, axis1=1, axis2=2))[:, :-1]
         scale = np.where(scale > 0, scale, 1.0)
@@ -138,9 +144,17 @@ class Regression:
         # What the shared regressors already span is left to them.
         novel = np.diagonal(matrix, axis1=1, axis2=2) > 1e-7
         matrix = np.where(novel[:, :, None] & novel[:, None, :], matrix, np.eye(matrix.shape[1]))
-        slopes = np.linalg.solve(matrix, (right * novel)[..., None])[..., 0] / scale
-        slopes[:, 0] = np.clip(slopes[:, 0], -0.9, self._slowest)
-        return slopes
+        right = (right * novel)[..., None]
+        rho = np.linalg.solve(matrix, right)[:, 0, 0] / scale[:, 0]
+        # The fit may leave little to judge rho by, or put it at one: with two particles of equal
+        # weight, f's change is twice its own control. Then 1 / (1 - rho) would magnify noise, so
+        # the memory is at most twice the longest that the chain has shown, and e is fitted to that.
+        seen = np.maximum(radius, gram[:, 0, -1] / scale[:, 0] ** 2)
+        rho = np.clip(rho, -0.9, np.minimum((1 + seen) / 2, self._slowest))
+        rest = right[:, 1:] - matrix[:, 1:, :1] * (rho * scale[:, 0])[:, None, None]
+        return np.column_stack(
+            [rho, np.linalg.solve(matrix[:, 1:, 1:], rest)[..., 0] / scale[:, 1:]]
+        )
 
 
 class PerChain:

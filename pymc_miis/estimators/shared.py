@@ -1,26 +1,20 @@
 """The controls that all quantities share, and the candidate fits on them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis.estimators import guard
+from pymc_miis.estimators import guard, stein
 from pymc_miis.estimators.conditional import varies
 from pymc_miis.estimators.quantities import Quantity
-from pymc_miis.estimators.regression import BatchMeans, Corrected, PerChain, Regression
-from pymc_miis.record.format import element_names
-from pymc_miis.record.reader import Record, StepRecord
+from pymc_miis.estimators.regression import BatchMeans, Corrected, PerChain, Regression, time_last
+from pymc_miis.record.reader import Record
 
 _DRAWS_PER_COLUMN, FEWEST_DRAWS = 6, 40
 _LINEAR = ["value", "score", "extra move", "offset", "g"]
-_SLOPES = ["slope", "slope times value"]
-
-
-def time_last(array: NDArray, columns: slice = slice(None)) -> NDArray:
-    return np.array(np.moveaxis(array[..., columns], 2, 0), dtype=np.float64, order="C")
 
 
 class _Subset:
@@ -34,19 +28,6 @@ class _Subset:
         shared = np.zeros((len(draws), len(self._used)))
         shared[:, self._used] = found.shared
         return replace(found, shared=shared)
-
-
-def _slope_controls(step: StepRecord) -> Iterator[tuple[str, str, NDArray]]:
-    """Yield Stein's controls of the first and the second degree: (kind, name, series)."""
-    if (stored := step.slopes("slope")) is None:
-        return
-    slopes, names = time_last(stored), element_names(step.header.sloped)
-    yield from (("slope", name, series) for name, series in zip(names, slopes, strict=True))
-    for column, place in enumerate(step.header.slope_of_value):
-        if place >= 0:
-            # Integration by parts gives the product a mean of minus one, where there are slopes.
-            values, has_slope = step["feature"][..., column], slopes[place].any(axis=1)[:, None]
-            yield _SLOPES[1], names[place], (values - values.mean()) * slopes[place] + has_slope
 
 
 class SharedControls:
@@ -73,8 +54,10 @@ class SharedControls:
             kinds += [kind for kind, _ in labels[: len(values)]]
             control_kinds += [kind for kind, _ in labels[: len(stored)]]
             self.labels += [f"{kind} of {name}" for kind, name in labels[: len(stored)]]
-        for step in record.steps:
-            for kind, name, series in _slope_controls(step):
+        slopes = [(step, step.slopes("slope")) for step in record.steps]
+        self.gradients = [stein.Stein(record, step, x) for step, x in slopes if x is not None]
+        for gradient in self.gradients:
+            for kind, name, series in gradient.shared():
                 controls.append(series[None])
                 control_kinds.append(kind)
                 self.labels.append(f"{kind} of {name}")
@@ -117,9 +100,11 @@ class SharedControls:
         """Candidates, from the simplest to the richest."""
         draws, everything = self.n_chains * self.n_draws, [*_LINEAR, "square"]
         fits = (
-            self._fit(Regression, [], draws) + self._fit(Regression, _SLOPES, draws) + self.linear
+            self._fit(Regression, [], draws)
+            + self._fit(Regression, stein.KINDS, draws)
+            + self.linear
         )
-        fits += self._fit(Regression, everything + _SLOPES, draws)
+        fits += self._fit(Regression, everything + stein.KINDS, draws)
         if self.n_chains > 1 and "slope" not in self._control_kinds:
             fits += self._fit(PerChain, _LINEAR, self.n_draws // 2)
             fits += self._fit(PerChain, everything, self.n_draws // 2)

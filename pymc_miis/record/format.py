@@ -48,6 +48,7 @@ class Header:
     slope_of_value: list[int] = field(default_factory=list)  # its place in "slope", or -1
     pulled: dict[str, int] = field(default_factory=dict)  # the sizes of the parts of "pull"
     settings: dict[str, bool] = field(default_factory=dict)  # what the user chose: see the docs
+    untransformed: list[str] = field(default_factory=list)  # of the variables in "slope"
     format: int = FORMAT_VERSION
 
     @property

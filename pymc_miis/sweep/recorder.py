@@ -161,6 +161,7 @@ class Recorder:
                 "proposal": bool(options.proposals),
                 "whole": len(options.names) == len(graph.unknowns),
             },
+            [name for name in sizes(layout.sloped) if graph.point_keys[name] == name],
         )
         self.text, self.prefix = self.header.encoded()
         self.final = Values(graph, [graph.outputs[name] for name in checked])
