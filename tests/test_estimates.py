@@ -175,6 +175,23 @@ def test_errors_allow_for_skewness():
     assert 0.93 < np.mean(misses < np.sqrt(errors.variance_of_mean(draws))) < 0.99
 
 
+def test_errors_allow_for_excursions_that_a_run_has_not_seen():
+    rng = np.random.default_rng(0)
+    draws = rng.lognormal(0, 1.5, (4000, 2, 100)).repeat(5, axis=2)
+    misses = np.abs(draws.mean(axis=(1, 2)) - np.exp(1.125)) / 1.96
+    assert np.mean(misses < np.sqrt(5 * draws.var(axis=(1, 2)) / 1000)) < 0.9
+    assert 0.93 < np.mean(misses < np.sqrt(errors.variance_of_mean(draws))) < 0.99
+
+
+def test_one_excursion_does_not_take_the_whole_gain():
+    control, noise = np.random.default_rng(0).normal(size=(2, 1, 2, 1000))
+    noise[0, 0, 500:510] += 8
+    draws, own = control + 0.03 * noise, np.empty((1, 0, 2, 1000))
+    fits, plain = [regression.Regression(control[:0], control)], errors.variance_of_mean(draws)
+    found = guard.choose(draws, own, plain, fits, 1).variance
+    assert found == pytest.approx(errors.variance_of_mean(0.03 * noise), rel=0.2)
+
+
 @pytest.mark.parametrize(
     ("memory", "n_chains", "n_draws", "n_useless"),
     [(0.5, 1, 200, 20), (0.5, 1, 60, 100), (0.995, 1, 2000, 10), (0.95, 4, 200, 10)],

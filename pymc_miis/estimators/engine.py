@@ -35,6 +35,7 @@ class Estimate:
     plain_variance_of_mean: NDArray
     r_hat: NDArray
     variance: NDArray
+    plain_widening: NDArray
     shared: NDArray
     own: NDArray
 
@@ -86,8 +87,7 @@ class Estimator:
     def _slice(self, quantity: Quantity, columns: slice) -> Estimate:
         flat, means, slopes = quantity.flat, quantity.means, quantity.slopes
         draws = time_last(flat, columns)
-        statistics = chain_statistics(draws)
-        plain, r_hat, variance = statistics.variance_of_mean, statistics.r_hat, statistics.variance
+        plain, r_hat, variance, widening = chain_statistics(draws)
         own = np.empty((len(draws), len(means), *draws.shape[1:]))
         total, count = np.zeros_like(draws) if self._method == "rb" else 0.0, np.zeros(len(draws))
         for index, mean in enumerate(means):
@@ -134,7 +134,7 @@ class Estimator:
         mean_of_series = choice.series.mean(axis=(1, 2))
         if flat.dtype.kind == "b":
             mean_of_series = np.clip(mean_of_series, 0, 1)
-        parts = (choice.variance, plain, r_hat, variance, choice.shared, choice.own)
+        parts = (choice.variance, plain, r_hat, variance, widening, choice.shared, choice.own)
         return Estimate(mean_of_series, *parts)
 
     def standard_deviation(self, quantity: Quantity, estimate: Estimate) -> NDArray:

@@ -8,14 +8,19 @@ from numpy.typing import NDArray
 from pymc_miis.native.calls import compiled
 
 _LONGEST_SERIES, _COARSE_BATCHES = 4096, 96
+_UNSEEN, _MOST_WIDENING = (
+    4.0,
+    1.6,
+)  # fitted to runs of the calibration study that it does not report
 
 
 @compiled
 def _geyer(series: NDArray, batch: int) -> NDArray:
-    """Return the fields of `ChainStatistics` as rows, from means of batches.
+    """Return as rows the mean's variance, R-hat, the variance and the mean's skewness, by batches.
 
     This is Geyer's initial monotone sequence on split chains. Autocorrelations are taken around
-    the overall mean, so chains or halves that disagree lengthen the sum.
+    the overall mean, so chains or halves that disagree lengthen the sum. The skewness has no sign,
+    and is 0 for a normal series and 1 if one event decides.
     """
     n_quantities, n_chains, n_draws = series.shape
     length, parts = n_draws // batch // 2, 2 * n_chains
@@ -43,7 +48,7 @@ def _geyer(series: NDArray, batch: int) -> NDArray:
                 cubes += line[t] * line[t] * line[t]
             means[part] = mean
         if 1e-200 < within < 1e200:
-            result[3, quantity] = (cubes / within) ** 2 / within
+            result[3, quantity] = abs(cubes / within) / np.sqrt(within)
         between = means.var() * parts / (parts - 1)
         variance = within / (parts * length) + between
         within /= parts * (length - 1)
@@ -73,29 +78,42 @@ class ChainStatistics(NamedTuple):
     variance_of_mean: NDArray
     r_hat: NDArray  # of split chains
     variance: NDArray
-    skewness: NDArray  # the mean's, squared: 0 for a normal series, and 1 if one event decides
+    widening: NDArray  # the factor in `variance_of_mean` that allows for skewness
+
+
+def _widening(series: NDArray, of_draws: NDArray, of_batches: NDArray, count: int) -> NDArray:
+    """Return the factor on a standard error, from its mean's skewness as judged in two ways.
+
+    A skewed series that runs low also looks steadier than it is, which the first term corrects as
+    Edgeworth's expansion does. The second is for the larger excursions that the run has not seen.
+    It is capped, since the runs that look most skewed are the ones that did see them.
+    """
+    excess = of_batches - 2 * np.sqrt(6) / count  # twice the noise in `count` normal batches
+    # The draws of an event cannot be larger than those seen. Only their runs can be longer.
+    rows = np.flatnonzero(excess > 0)
+    low, high = (f(series[rows], axis=(1, 2), keepdims=True) for f in (np.min, np.max))
+    events = rows[((series[rows] == low) | (series[rows] == high)).all(axis=(1, 2))]
+    excess[events] -= of_draws[events]
+    return np.minimum(1 + 2 * of_batches**2 + _UNSEEN * np.maximum(excess, 0), _MOST_WIDENING)
 
 
 def chain_statistics(series: NDArray) -> ChainStatistics:
     series = np.ascontiguousarray(series)
-    batch = -(-series.shape[2] // _LONGEST_SERIES)
+    _, n_chains, n_draws = series.shape
+    batch = -(-n_draws // _LONGEST_SERIES)
     error, r_hat, variance, skewness = _geyer(series, batch)
     if batch > 1:
         variance = series.var(axis=(1, 2))
-        halves = series[..., : series.shape[2] // 2 * 2].reshape(
-            len(series), 2 * series.shape[1], -1
-        )
+        halves = series[..., : n_draws // 2 * 2].reshape(len(series), 2 * n_chains, -1)
         with np.errstate(invalid="ignore", divide="ignore"):
             r_hat = np.sqrt(variance / halves.var(axis=2).mean(axis=1))
     # Variance reduction can leave a slow drift under much noise, where a sum of autocorrelations
-    # stops too soon. Long batches bring it out.
-    coarse = min(series.shape[1] * series.shape[2] // _COARSE_BATCHES, series.shape[2] // 8)
-    if coarse > batch:
-        batched = ChainStatistics(*_geyer(series, coarse))
-        error, skewness = np.fmax(error, 0.9 * batched.variance_of_mean), batched.skewness
-    # A skewed series that runs low also looks steadier than it is. This is about twice Edgeworth's
-    # correction of a 95% interval, because a sample understates its skewness too.
-    return ChainStatistics(error * (1 + 2 * skewness) ** 2, r_hat, variance, skewness)
+    # stops too soon. Long batches bring it out, but are noisy, so they must be clearly larger.
+    coarse = max(batch, min(n_chains * n_draws // _COARSE_BATCHES, n_draws // 8))
+    batched, _, _, of_batches = _geyer(series, coarse)
+    error = np.fmax(error, batched - 0.7 * error)
+    factor = _widening(series, skewness, of_batches, n_chains * max(n_draws // coarse, 1))
+    return ChainStatistics(error * factor**2, r_hat, variance, factor**2)
 
 
 def variance_of_mean(series: NDArray) -> NDArray:

@@ -7,13 +7,12 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis.estimators.errors import chain_statistics, variance_of_mean
+from pymc_miis.estimators.errors import variance_of_mean
 from pymc_miis.estimators.regression import Corrected
 
 # A candidate must beat the one in hand clearly, or noise in the variances would choose.
 _MARGIN, _CAUTION = 0.8, 6.0
 _FEWEST_EVENTS = 40
-_TELLING_SKEWNESS, _MOST_DOUBT = 0.05, 16.0
 
 
 class Fit(Protocol):
@@ -68,14 +67,12 @@ def choose(
     # The fewer independent draws there are, the more a fit can look good by chance.
     ess = np.minimum(draws.var(axis=(1, 2)) / plain_variance, draws[0].size)
     ceiling = best.variance * np.exp(-_CAUTION / np.sqrt(ess))
-    safe_variance, skewness = best.variance.copy(), np.zeros(len(draws))
     own = np.concatenate([own, *(x[:, None] for x in slopes)], axis=1) if slopes else own
     for fit in fits:
         found = fit.correct(draws, own)
         found.own = found.own[:, : fixed.shape[1]]
         mean = found.series.mean(axis=(1, 2))
-        statistics = chain_statistics(found.series)
-        variance, skew = statistics.variance_of_mean * found.inflation, statistics.skewness
+        variance = variance_of_mean(found.series) * found.inflation
         better = (mean >= low) & (mean <= high) & usable
         if validated:
             better &= variance < np.minimum(_MARGIN * best.variance, ceiling)
@@ -83,9 +80,5 @@ def choose(
         best.series[better, :, lag:] = found.series[better]
         best.series[better, :, :lag] = mean[better, None, None]
         best.variance[better], best.own[better] = variance[better], (found.own + fixed)[better]
-        best.shared[better], skewness[better] = found.shared[better], skew[better]
-    # What a fit leaves may be a few excursions to one side, larger ones of which the run has not
-    # seen. The more it looks so, the less of the gain is claimed.
-    gain = np.fmin(np.fmax(safe_variance / (best.variance + 1e-300), 1), _MOST_DOUBT)
-    best.variance *= gain ** np.minimum(skewness / _TELLING_SKEWNESS, 1)
+        best.shared[better] = found.shared[better]
     return best

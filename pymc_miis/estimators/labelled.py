@@ -246,7 +246,7 @@ def summary(
                 "ess_mean": found.ess,
                 "gain": found.plain_variance_of_mean / found.variance_of_mean,
                 "r_hat": ranked.r_hat,
-                "ess_plain": found.variance / found.plain_variance_of_mean,
+                "ess_plain": found.variance * found.plain_widening / found.plain_variance_of_mean,
                 "ess_tail": ranked.ess_tail,
                 "lower": ranked.lower,
                 "upper": ranked.upper,
