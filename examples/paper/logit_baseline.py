@@ -57,12 +57,18 @@ def _walk_through(log_weights: NDArray) -> int:
 
 @numba.njit(cache=True)
 def _run(
-    design: NDArray, answer: NDArray, offset: NDArray, designs: tuple, draws: int, seed: int
+    design: NDArray,
+    answer: NDArray,
+    offset: NDArray,
+    designs: tuple,
+    start: tuple,
+    draws: int,
+    seed: int,
 ) -> NDArray:
     np.random.seed(seed)
     (normals, solver), (pair_normals, pair_solver) = designs
     n_people, _, size = design.shape
-    taste, theta = np.random.randn(n_people, size), np.zeros((size, 2))
+    taste, theta = start
     path = np.empty((draws, 2 * size))
     for sweep in range(draws):
         beta, sigma = theta[:, 0].copy(), np.exp(theta[:, 1])
@@ -102,9 +108,16 @@ def _design(size: int, count: int) -> tuple[NDArray, NDArray]:
 
 
 def metropolis_within_gibbs(
-    person: NDArray, design: NDArray, answer: NDArray, offset: NDArray, draws: int, seed: int
+    person: NDArray,
+    design: NDArray,
+    answer: NDArray,
+    offset: NDArray,
+    start: dict[str, NDArray],
+    draws: int,
+    seed: int,
 ) -> NDArray:
     """Return draws of (beta, sigma). Everyone must have the same number of answers."""
     order, count = np.argsort(person, kind="stable"), person.max() + 1
     arrays = [x[order].reshape(count, -1, *x.shape[1:]) * 1.0 for x in (design, answer, offset)]
-    return _run(*arrays, (_design(design.shape[1], 64), _design(2, 16)), draws, seed)
+    first = (start["taste"].copy(), np.column_stack([start["beta"], np.log(start["sigma"])]))
+    return _run(*arrays, (_design(design.shape[1], 64), _design(2, 16)), first, draws, seed)

@@ -82,63 +82,81 @@ class Result:
     moments: NDArray  # (replicate, mean or variance, rate)
     move_rate: float
     autocorrelation_time: float
-    seconds: float
+    seconds: float  # of CPU time for one chain, with its warm-up and the estimate of its means
+
+    @staticmethod
+    def joined(parts: list["Result"]) -> "Result":
+        """Treat the rates of several data sets as one long list."""
+        figures = [(x.move_rate, x.autocorrelation_time, x.seconds) for x in parts]
+        return Result(np.dstack([x.moments for x in parts]), *np.median(figures, axis=0))
 
 
-def _result(moments: list, paths: list[NDArray], seconds: float) -> Result:
-    path = np.array(paths)
-    times = [path[..., 0].size / float(az.ess(path[..., k], method="mean")) for k in range(4)]
-    return Result(
-        np.array(moments), np.diff(path, axis=1).any(axis=2).mean(), np.mean(times), seconds
-    )
+def _mixing(path: NDArray) -> tuple[float, float]:
+    """Return one chain's move rate, and the mean autocorrelation time of its rates."""
+    times = [len(x) / float(az.ess(x[None], method="mean")) for x in path.T]
+    return np.diff(path, axis=0).any(axis=1).mean(), np.mean(times)
 
 
-def run_sampler(problem: Problem, sampler: str, n: int, count: int) -> dict[str, Result]:
-    """Run `count` chains with N or tries `n`, and return the result of each way to estimate."""
-    if sampler in ("MH", "MTM"):
-        root, length = np.linalg.cholesky(problem.covariance), problem.burn_in + problem.draws
-        data = (problem.gaps, problem.prior_means)
-        metropolis(problem.starts[0], root, n, 1, *data, 0)
+def run_baseline(problem: Problem, name: str, tries: int, count: int) -> dict[str, Result]:
+    root, length = np.linalg.cholesky(problem.covariance), problem.burn_in + problem.draws
+    moments, figures, data = [], [], (problem.gaps, problem.prior_means)
+    metropolis(problem.starts[0], root, tries, 1, *data, 0)
+    for seed, first in enumerate(problem.starts[:count]):
         start = time.process_time()
-        chains = [metropolis(problem.starts[k], root, n, length, *data, k) for k in range(count)]
-        seconds, paths = (
-            time.process_time() - start,
-            [to_rates(x[problem.burn_in :]) for x in chains],
-        )
-        return {sampler: _result([(x.mean(0), x.var(0)) for x in paths], paths, seconds / count)}
+        path = to_rates(metropolis(first, root, tries, length, *data, seed)[problem.burn_in :])
+        moments.append((path.mean(axis=0), path.var(axis=0)))
+        seconds = time.process_time() - start
+        figures.append((*_mixing(path), seconds))
+    return {name: Result(np.array(moments), *np.median(figures, axis=0))}
+
+
+def run_miis(problem: Problem, n: int | None, count: int) -> dict[str, Result]:
+    """Run the paper's walk with `n` particles, or else the defaults. Estimate in each way."""
     with models.mmpp(problem.gaps, problem.prior_means) as model:
-        step, methods = miis.MIIS(n_particles=n), {"Defaults": {}}
-        if sampler == "walk":
+        if n is None:
+            step, methods = miis.MIISGibbs(), {"Defaults": {}}
+        else:
             step = miis.MIISRandomWalk(cov=problem.covariance, n_particles=n, scheme="independent")
-            methods = {"MIIS": {"method": "rb"}, "MIIS-CV, OBM": {"coefficients": "obm"}}
-            methods["MIIS-CV"] = {}
-    options = {
-        "tune": problem.burn_in,
-        "starts": [{"parts": np.exp(x)} for x in problem.starts[:count]],
-    }
-    paths, seconds, moments = [], [], {name: [] for name in methods}
-    for run in study.replicate_runs(step, model, problem.draws, count, n, **options):
-        paths.append(run["posterior"]["rates"].values[0])
-        seconds.append(run["posterior"].attrs["sampling_time"] / min(count, 10))
-        middle = paths[-1].mean(axis=0)
+            methods = {f"MIIS, N={n}": {"method": "rb"}, f"MIIS-CV, N={n}": {}}
+            methods[f"MIIS-CV, OBM, N={n}"] = {"coefficients": "obm"}
+    starts = [{"parts": np.exp(x)} for x in problem.starts[:count]]
+    options = {"tune": problem.burn_in, "starts": starts, "batch": 1}
+    moments, figures = ({name: [] for name in methods} for _ in range(2))
+    start = time.process_time()
+    for run in study.replicate_runs(step, model, problem.draws, count, n or 1, **options):
+        sampling, path = time.process_time() - start, run["posterior"]["rates"].values[0]
+        middle, mixing = path.mean(axis=0), _mixing(path)
         square = {"square": lambda p, middle=middle: (p["rates"].values - middle) ** 2}
         for name, method in methods.items():
-            found = miis.estimate(run, square, var_names="rates", **method).sel(stat="mean")
-            mean = found["rates"].values
-            moments[name].append((mean, found["square"].values - (mean - middle) ** 2))
-    return {f"{k}, N={n}": _result(x, paths, np.median(seconds)) for k, x in moments.items()}
+            start = time.process_time()
+            mean = miis.estimate(run, var_names="rates", **method)["rates"].values[:, 0]
+            figures[name].append((*mixing, sampling + time.process_time() - start))
+            squares = miis.estimate(run, square, **method)["square"].values[:, 0]
+            moments[name].append((mean, squares - (mean - middle) ** 2))
+        start = time.process_time()
+    return {k: Result(np.array(x), *np.median(figures[k], axis=0)) for k, x in moments.items()}
 
 
-def run_all(problem: Problem, count: int, workers: int) -> dict[str, Result]:
+def run_sampler(problem: Problem, sampler: str | int | None, count: int) -> dict[str, Result]:
     """Multiple-try Metropolis gets four tries: seven likelihoods a draw, as N = 8 has."""
-    jobs = [(problem, name, n, count) for name in ("walk", "default") for n in (8, 16)]
-    jobs = [(problem, "MH", 1, len(problem.starts)), (problem, "MTM", 4, 2 * count), *jobs]
-    return {k: x for part in study.run_jobs(run_sampler, jobs, workers) for k, x in part.items()}
+    if sampler == "MH":
+        return run_baseline(problem, sampler, 1, len(problem.starts))
+    if sampler == "MTM":
+        return run_baseline(problem, sampler, 4, count)
+    return run_miis(problem, sampler, count)
 
 
-def report(
-    title: str, results: dict[str, Result], truth: NDArray, paper: dict[str, tuple], each: bool
-) -> None:
+def run_all(problems: list[Problem], count: int, workers: int) -> dict[str, Result]:
+    """Run `count` chains of each sampler on each problem, and Metropolis from every start."""
+    jobs = [(x, sampler, count) for x in problems for sampler in ("MH", "MTM", 8, 16, None)]
+    results: dict[str, list[Result]] = {}
+    for part in study.run_jobs(run_sampler, jobs, workers):
+        for name, result in part.items():
+            results.setdefault(name, []).append(result)
+    return {name: Result.joined(parts) for name, parts in results.items()}
+
+
+def report(title: str, results: dict[str, Result], truth: NDArray, paper: dict[str, tuple]) -> None:
     """Print MSE over that of Metropolis. `paper` has its (mean, variance) figures by sampler."""
     squares = {name: (result.moments - truth) ** 2 for name, result in results.items()}
     rows, base = [], squares["MH"]
@@ -147,17 +165,9 @@ def report(
         rows.append([name, f"{result.move_rate:.2f}", study.number(result.autocorrelation_time)])
         for moment in (0, 1):
             rows[-1] += [study.ratio(squares[name][:, moment], base[:, moment]), printed[moment]]
-        rows[-1] += [study.number(cost), study.ratio(squares[name][:, 0], base[:, 0], cost)]
-    header = ["Sampler", "Move rate", "IACT", "Means", "paper", "Variances", "paper", "Time"]
-    study.print_table(title, [*header, "Means, time adjusted"], rows)
-    if each:
-        rows = [
-            [name, *(study.ratio(x[:, 0, k], base[:, 0, k]) for k in range(4))]
-            for name, x in squares.items()
-        ]
-        study.print_table(
-            "Each posterior mean", ["Sampler", "psi1", "psi2", "q12", "q21"], rows[1:]
-        )
-    for n in (8, 16):
-        ours, theirs = (squares[f"{name}, N={n}"][:, 0] for name in ("Defaults", "MIIS-CV, OBM"))
-        print(f"N={n}: defaults over the paper's MIIS-CV, for means: {study.ratio(ours, theirs)}")
+        typical = np.median(squares[name][:, 0].mean(axis=0) / base[:, 0].mean(axis=0))
+        rows[-1] += [study.number(typical), study.number(cost)]
+        rows[-1].append(study.ratio(squares[name][:, 0], base[:, 0], cost))
+    header = ["Sampler", "Move rate", "IACT", "Means", "paper", "Variances", "paper"]
+    study.print_table(title, [*header, "Means, median", "Time", "Means at equal time"], rows)
+    print(f"A chain of Metropolis took {results['MH'].seconds:.2g} s.")

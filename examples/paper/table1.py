@@ -85,7 +85,9 @@ def run_miis(rho: float, scheme: str | None, draws: int, count: int) -> dict[str
         step = miis.MIISGibbs(**options if scheme else {})
     means: dict[str, list] = {"regression": [], "obm": []}
     seed = int(100 * rho) + 100 * len(scheme or "")
-    for run in study.replicate_runs(step, model, draws, count, seed, tune=min(300, draws)):
+    for run in study.replicate_runs(
+        step, model, draws, count, seed, tune=min(1000, draws), batch=2
+    ):
         for key, found in means.items():
             estimates = miis.estimate(run, FUNCTIONS, coefficients=key).sel(stat="mean")
             found.append([estimates[name].item() for name in FUNCTIONS])
@@ -93,8 +95,8 @@ def run_miis(rho: float, scheme: str | None, draws: int, count: int) -> dict[str
 
 
 def main(arguments: list[str] | None = None) -> None:
-    parser = study.parser(__doc__, replicates=40)
-    parser.add_argument("--draws", type=int, default=2000)
+    parser = study.parser(__doc__, replicates=50)
+    parser.add_argument("--draws", type=int, default=10_000)
     options = parser.parse_args(arguments)
     study.quieten()
     draws, count = (60, 2) if options.quick else (options.draws, options.replicates)

@@ -35,22 +35,31 @@ DATA = {"simulated": simulated, "VerbAgg": lambda: (*models.verbagg_data(), np.z
 def run(data: str, sampler: str, draws: int, count: int) -> dict[str, NDArray]:
     """Return each method's squared errors, by replicate and parameter."""
     *observations, offset = DATA[data]()
+    model = models.mixed_logit(*observations, offset=offset)
+    # Starts drawn from the posterior stand in for the paper's long burn-in from the maximum.
+    pilot = study.sample(
+        miis.MIISGibbs(model=model), model, 20 * count, 1, tune=draws, random_seed=0
+    )
+    starts = [
+        {x.name: pilot["posterior"][x.name].values[0, 20 * k] for x in model.free_RVs}
+        for k in range(count)
+    ]
     if sampler == "baseline":
         paths = [
-            metropolis_within_gibbs(*observations, offset, _BURN_IN + draws, seed)[_BURN_IN:]
-            for seed in range(count)
+            metropolis_within_gibbs(*observations, offset, start, _BURN_IN + draws, seed)[_BURN_IN:]
+            for seed, start in enumerate(starts)
         ]
         return {"MwG": np.array([[_variance_of_mean(x) for x in path.T] for path in paths])}
-    model = models.mixed_logit(*observations, offset=offset)
-    options, methods = {}, {"Defaults": {}}
+    options, methods, warm_up = {}, {"Defaults": {}}, {"tune": min(1000, draws)}
     if sampler == "paper":
         pairs = miis.EIS()
         proposal = {"taste": miis.Defensive(miis.EIS(), 0.5), "beta": pairs, "sigma": pairs}
         options = {"proposal": proposal, "n_particles": 50, "scheme": "antithetic"}
         # The stored scores of the people's block span the paper's means and mean squares.
         methods = {"MIIS": {"method": "rb"}, "OBM": {"coefficients": "obm"}, "MIIS-CV": {}}
+        warm_up = {"tune": min(_BURN_IN, draws), "starts": starts}
     step, means = miis.MIISGibbs(model=model, **options), {name: [] for name in methods}
-    for idata in study.replicate_runs(step, model, draws, count, 1, tune=min(_BURN_IN, draws)):
+    for idata in study.replicate_runs(step, model, draws, count, 1, **warm_up):
         for name, method in methods.items():
             found = miis.estimate(idata, var_names=["beta", "sigma"], **method).sel(stat="mean")
             means[name].append(np.append(found["beta"], found["sigma"]))
@@ -67,7 +76,7 @@ def _variance_of_mean(series: NDArray) -> float:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    parser = study.parser(__doc__, replicates=6)
+    parser = study.parser(__doc__, replicates=120)
     parser.add_argument("--draws", type=int, default=1000)
     options = parser.parse_args(arguments)
     study.quieten()

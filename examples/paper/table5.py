@@ -3,7 +3,7 @@
 import numpy as np
 
 from examples import models, study
-from examples.paper import mmpp
+from examples.paper import mmpp, quadrature
 
 # The paper's figures for (means, variances), averaged over the four rates.
 PAPER = {
@@ -16,8 +16,8 @@ PAPER = {
 
 
 def main(arguments: list[str] | None = None) -> None:
-    parser = study.parser(__doc__, replicates=20)
-    parser.add_argument("--draws", type=int, default=2000)
+    parser = study.parser(__doc__, replicates=40)
+    parser.add_argument("--draws", type=int, default=50_000)
     options = parser.parse_args(arguments)
     study.quieten()
     draws, count, burn_in = (
@@ -30,13 +30,11 @@ def main(arguments: list[str] | None = None) -> None:
         return np.dot([models.mmpp_numpy(mmpp.to_rates(x), gaps) for x in corners], [1, -1, -1, 1])
 
     hessian = np.array([[second_difference(a, b) for a in steps] for b in steps]) / 4e-6
-    covariance, starts = -(2.38**2) / 4 * np.linalg.inv(hessian), np.tile(start, (20 * count, 1))
+    covariance, starts = -(2.38**2) / 4 * np.linalg.inv(hessian), np.tile(start, (10 * count, 1))
     problem = mmpp.Problem(gaps, models.CHI_PRIOR_MEANS, covariance, starts, draws, burn_in)
-    results, truth = (
-        mmpp.run_all(problem, count, options.jobs),
-        [models.CHI_MEANS, models.CHI_SDS**2],
-    )
-    mmpp.report("MSE over that of Metropolis", results, np.array(truth), PAPER, True)
+    truth = quadrature.moments(gaps, models.CHI_PRIOR_MEANS, models.CHI_MAXIMUM)
+    results = mmpp.run_all([problem], count, options.jobs)
+    mmpp.report("MSE over that of Metropolis", results, truth, PAPER)
 
 
 if __name__ == "__main__":
