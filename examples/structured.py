@@ -200,7 +200,9 @@ def dense_block() -> Target:
     with pm.Model() as model:
         pm.Potential("coupled", -1e-24 * pm.Gamma("x", shapes, 1).sum() ** 2)
     # The gradient would give the mean of x itself exactly.
-    return Target(model, {"root": special.poch(shapes, 0.5)}, {"root": lambda p: p["x"] ** 0.5})
+    exact = {"root": special.poch(shapes, 0.5), "large": stats.gamma.sf(2, shapes[0])}
+    functions = {"root": lambda p: p["x"] ** 0.5, "large": lambda p: p["x"].values[..., 0] > 2}
+    return Target(model, exact, functions)
 
 
 TARGETS: dict[str, Callable[[], Target]] = {

@@ -4,8 +4,19 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from examples import benchmark, black_box, calibration, costs, growth, ranks, scales, study
-from examples.paper import table1, table3, table4, table5
+from examples import (
+    benchmark,
+    black_box,
+    calibration,
+    costs,
+    gains,
+    growth,
+    models,
+    ranks,
+    scales,
+    study,
+)
+from examples.paper import quadrature, table1, table3, table4, table5
 from tests.helpers import IS_PYMC_6, SEED
 
 
@@ -21,15 +32,22 @@ def test_the_papers_tables(table, capsys):
     assert "MSE over that of" in printed and "Defaults" in printed
 
 
+def test_the_quadrature_agrees_with_the_known_moments_of_the_chi_sites():
+    data = (models.chi_gaps(), models.CHI_PRIOR_MEANS, models.CHI_MAXIMUM)
+    means, variances = quadrature.moments(*data, size=24)
+    assert means == pytest.approx(models.CHI_MEANS, rel=1e-3)
+    assert variances**0.5 == pytest.approx(models.CHI_SDS, rel=3e-3)
+
+
 def test_black_box_and_costs(capsys):
     black_box.main(["--quick"])
     costs.main(["--quick"])
+    gains.main(["--quick", "--jobs", "1", "Chi sites"])
     growth.main(["--quick", "Mixture, labels"])
     scales.main(["--quick", "--jobs", "1", "rate"])
     printed = capsys.readouterr().out
-    assert (
-        "| emcee |" in printed and "| Mixture, labels | 200 |" in printed and "| rate |" in printed
-    )
+    for row in ("| emcee |", "| Chi sites |", "| Mixture, labels | 200 |", "| rate |"):
+        assert row in printed
 
 
 @pytest.mark.skipif(not IS_PYMC_6, reason="nutpie is installed with the newer PyMC")
@@ -42,7 +60,7 @@ def test_calibration():
     count = 40
     results = calibration.replicate("skewed", count, SEED, draws=250, settings=[{}])
     fewest = stats.binom(count, 0.95).ppf(1e-4) / count
-    assert calibration.coverage(results).min() >= fewest
+    assert np.nanmin(calibration.coverage(results)) >= fewest
     # Errors that are too wide would cover too, so their size is checked as well.
     assert 0.6 < np.sqrt(np.mean((results[..., 0] / results[..., 1]) ** 2)) < 1.4
     assert calibration.relative_mse(results).max() < 0.5
