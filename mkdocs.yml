@@ -7,6 +7,13 @@ nav:
   - Choosing a step: choosing.md
   - Estimates and diagnostics: estimates.md
   - Your own proposals: proposals.md
+  - Notebooks:
+      - A hierarchy beside NUTS: notebooks/hierarchical.md
+      - Multilevel, through Bambi: notebooks/multilevel_bambi.md
+      - Discrete labels: notebooks/discrete_labels.md
+      - A hidden Markov model: notebooks/hidden_markov.md
+      - A slow black box: notebooks/black_box.md
+      - Your own proposal: notebooks/own_proposal.md
   - The method: method.md
   - Latent fields: fields.md
   - Discrete unknowns and modes: discrete.md
@@ -18,6 +25,8 @@ nav:
   - API: api.md
   - Sample stats: format.md
   - Contributing: contributing.md
+hooks:
+  - examples/site_hook.py
 plugins:
   - search
   - mkdocstrings:

@@ -1,5 +1,6 @@
-"""The code in the README, the manual and the notebooks runs as written."""
+"""The code in the README and the manual runs as written. `make docs` runs the notebooks."""
 
+import json
 import re
 from pathlib import Path
 
@@ -8,7 +9,6 @@ import pytest
 from matplotlib import pyplot
 
 import pymc_miis as miis
-from tests.helpers import IS_PYMC_6
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -30,14 +30,9 @@ def test_the_api_page_lists_every_public_name():
     assert sorted(listed) == sorted(miis.__all__)
 
 
-@pytest.mark.skipif(not IS_PYMC_6, reason="notebooks run once, on the newer PyMC")
 @pytest.mark.parametrize(
     "path", sorted(ROOT.glob("examples/notebooks/*.ipynb")), ids=lambda x: x.stem
 )
-def test_notebook(path):
-    import nbclient
-    import nbformat
-
-    notebook = nbformat.read(path, as_version=4)
-    assert not any(cell.get("outputs") for cell in notebook.cells)
-    nbclient.NotebookClient(notebook, timeout=600, resources={"metadata": {"path": ROOT}}).execute()
+def test_each_notebook_is_stored_bare_and_is_in_the_site(path):
+    assert not any(cell.get("outputs") for cell in json.loads(path.read_text())["cells"])
+    assert f"notebooks/{path.stem}.md" in (ROOT / "mkdocs.yml").read_text()
