@@ -10,7 +10,7 @@ from pymc_miis.proposals.eis import EIS, Defensive
 from pymc_miis.record.recovery import recover
 from pymc_miis.steps.public import MIIS, MIISGibbs, MIISRandomWalk
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "EIS",

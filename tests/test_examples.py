@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 from examples import (
+    advice,
     benchmark,
     black_box,
     calibration,
@@ -42,11 +43,18 @@ def test_the_quadrature_agrees_with_the_known_moments_of_the_chi_sites():
 def test_black_box_and_costs(capsys):
     black_box.main(["--quick"])
     costs.main(["--quick"])
+    advice.main(["--quick", "nile_level"])
     gains.main(["--quick", "--jobs", "1", "Chi sites"])
     growth.main(["--quick", "Mixture, labels"])
     scales.main(["--quick", "--jobs", "1", "rate"])
     printed = capsys.readouterr().out
-    for row in ("| emcee |", "| Chi sites |", "| Mixture, labels | 200 |", "| rate |"):
+    for row in (
+        "| emcee |",
+        "| Chi sites |",
+        "| Mixture, labels | 200 |",
+        "| rate |",
+        "| nile_level |",
+    ):
         assert row in printed
 
 
