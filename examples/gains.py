@@ -36,7 +36,7 @@ def replicate(name: str, count: int, draws: int) -> NDArray:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    parser = study.parser(__doc__, replicates=20)
+    parser = study.parser(__doc__, replicates=12)
     parser.add_argument("cases", nargs="*", default=list(CASES), help=f"any of {list(CASES)}")
     options = parser.parse_args(arguments)
     study.quieten()

@@ -65,18 +65,18 @@ class Stein:
         return np.array(list(known)), np.array(list(known.values()))
 
     @cached_property
-    def _marginals(self) -> tuple[NDArray, NDArray]:
-        """Return each value as a z-score, and a mix of the slopes whose own weight in z is one.
+    def _marginals(self) -> tuple[NDArray, NDArray, NDArray]:
+        """Return z-scores, mixes of the slopes whose own weight in z is one, and where they exist.
 
         The mix is the one that best predicts -z, so it does for z what the slope of z's marginal
         density would. Each half of the run takes it from the other, which keeps the means at zero.
         """
         (places, values), (slopes, scales) = self._known, standardised(self._slopes, centre=False)
-        z, mix = np.zeros_like(values), np.zeros_like(values)
+        z, mix, exists = np.zeros((3, *values.shape))
         halves = np.array_split(np.arange(z.shape[2]), 2)
         taken = slopes.any(axis=(0, 2))
         if taken.sum() * len(halves[1]) < _DRAWS_PER_SLOPE * (len(slopes) + 1):
-            return z, mix
+            return z, mix, exists
         for here, other in (halves, halves[::-1]):
             x, y = (a[:, taken][..., other].reshape(len(a), -1) for a in (slopes, values))
             x, middle = np.vstack([np.ones_like(x[0]), x]), y.mean(axis=1, keepdims=True)
@@ -86,7 +86,8 @@ class Stein:
             inverse = np.where(variance > 0, variance, np.inf)[:, None, None] ** -0.5
             z[..., here] = inverse * (values[..., here] - (middle + fit[:, :1])[..., None])
             mix[..., here] = -inverse * np.tensordot(fit[:, 1:], slopes[..., here], 1)
-        return z, mix * self._taken[places]
+            exists[..., here] = (inverse > 0) & self._taken[places]
+        return z, mix, exists
 
     @cached_property
     def _shapes(self) -> NDArray:
@@ -106,9 +107,9 @@ class Stein:
         flat = draws.reshape(len(draws), -1)
         likeness = (flat - flat.mean(axis=1, keepdims=True)) @ self._shapes.T
         closest = np.abs(likeness[:, : count if is_event else None]).argmax(axis=1)
-        z, mix = (x[closest % count] for x in self._marginals)
+        z, mix, exists = (x[closest % count] for x in self._marginals)
         if not is_event:
-            return [(z * mix + 1) * (mix != 0)]
+            return [(z * mix + 1) * exists]
         share = np.where(likeness[rows, closest] < 0, flat.mean(axis=1), 1 - flat.mean(axis=1))
         # The draws locate the event's edge only to within a gap between them. An edge on either
         # side of it leaves some draws unexplained, so that this error shows in the error bar.
@@ -116,4 +117,4 @@ class Stein:
         edges = np.array([np.quantile(*x, method="hazen") for x in zip(z, levels, strict=True)])
         edges = edges.T[..., None, None]
         both = (z < edges) - ndtr(edges) + _step_solution(z, edges) * (z + mix)
-        return [both.mean(axis=0) * (mix != 0)]
+        return [both.mean(axis=0) * exists]
