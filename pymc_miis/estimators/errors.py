@@ -8,10 +8,8 @@ from numpy.typing import NDArray
 from pymc_miis.native.calls import compiled
 
 _LONGEST_SERIES, _COARSE_BATCHES = 4096, 96
-_UNSEEN, _MOST_WIDENING = (
-    4.0,
-    1.6,
-)  # fitted to runs of the calibration study that it does not report
+# These were fitted to runs of the calibration study's targets, on other seeds than it reports.
+_UNSEEN, _MOST_WIDENING = 4.0, 1.6
 
 
 @compiled
