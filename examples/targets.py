@@ -33,12 +33,12 @@ def _two_blocks(model: pm.Model) -> Any:
 
 
 def gaussian() -> Target:
-    functions = {"product": lambda p: p["x1"] * p["x2"]}
+    functions = {"product": lambda p: p["x1"].values * p["x2"].values}
     return Target(_pair(0.9), {"x1": 1.0, "product": 0.9}, functions, _two_blocks)
 
 
 def tail_probability() -> Target:
-    functions = {"tail": lambda p: p["x2"] < -2.32}
+    functions = {"tail": lambda p: p["x2"].values < -2.32}
     return Target(_pair(0.5), {"tail": stats.norm.cdf(-2.32)}, functions, _two_blocks)
 
 

@@ -47,7 +47,8 @@ class StepRecord:
             raise ValueError(
                 f"The sample stat {self._prefix + name!r} is missing. Keep all of sample_stats."
             )
-        values = self._stats[self._prefix + name].transpose("chain", "draw", ...).values
+        # A bare variable is far quicker to reach than a labelled array.
+        values = self._stats.variables[self._prefix + name].transpose("chain", "draw", ...).values
         # PyMC stacks the stats of identical steps along a last axis.
         return values if self._twin is None else values[..., self._twin]
 
@@ -170,6 +171,8 @@ class Record:
             )
         self.posterior, self._stats = aligned(posterior, stats, prefixes)
         self._prefixes = prefixes
+        self._draws: dict[str, xr.DataArray] = {}
+        self._verified: dict[str, bool] = {}
 
     @cached_property
     def steps(self) -> list[StepRecord]:
@@ -195,7 +198,9 @@ class Record:
             raise KeyError(
                 f"{name!r} is not in the posterior, which has {list(self.posterior.data_vars)}."
             )
-        return self.posterior[name].transpose("chain", "draw", ...)
+        if name not in self._draws:
+            self._draws[name] = self.posterior[name].transpose("chain", "draw", ...)
+        return self._draws[name]
 
     def same_shape(self, name: str, shape: list[int]) -> bool:
         return name in self.posterior and self.draws(name).shape[2:] == tuple(shape)
@@ -208,10 +213,6 @@ class Record:
         if name not in self._verified:
             self._verified[name] = any(self._matches(step, name) for step in self.steps)
         return self._verified[name]
-
-    @cached_property
-    def _verified(self) -> dict[str, bool]:
-        return {}
 
     def _matches(self, step: StepRecord, name: str) -> bool:
         if name not in step.header.checked or not self.same_shape(name, step.header.checked[name]):
