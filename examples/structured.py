@@ -191,7 +191,9 @@ def two_modes(size: int = 2) -> Target:
         x = pm.Flat("x", shape=size)
         near, other = (pm.logp(pm.Normal.dist(*law), x).sum() for law in ((0, 1), (far, 0.7)))
         pm.Potential("modes", pt.logaddexp(np.log(0.3) + near, np.log(0.7) + other))
-    return Target(model, {"x": 0.7 * far, "far": 0.7}, {"far": lambda p: p["x"].values[..., 0] > 20})
+    return Target(
+        model, {"x": 0.7 * far, "far": 0.7}, {"far": lambda p: p["x"].values[..., 0] > 20}
+    )
 
 
 def dense_block() -> Target:
@@ -201,7 +203,10 @@ def dense_block() -> Target:
         pm.Potential("coupled", -1e-24 * pm.Gamma("x", shapes, 1).sum() ** 2)
     # The gradient would give the mean of x itself exactly.
     exact = {"root": special.poch(shapes, 0.5), "large": stats.gamma.sf(2, shapes[0])}
-    functions = {"root": lambda p: p["x"].values ** 0.5, "large": lambda p: p["x"].values[..., 0] > 2}
+    functions = {
+        "root": lambda p: p["x"].values ** 0.5,
+        "large": lambda p: p["x"].values[..., 0] > 2,
+    }
     return Target(model, exact, functions)
 
 
