@@ -108,6 +108,7 @@ FIRST_SCATTER = 40  # it needs a frame that is about right
 NEWTON_REACH, MOST_NEWTON_STEPS = 4.0, 10  # in sds; the reach doubles, so ten steps go anywhere
 LINEARISING_STEPS = 4  # enough for Newton's method to settle from the anchor
 EIS_REACH = 50.0  # it has few rounds, and only guards against a flat fit
+EIS_ROUNDS, EIS_SETTLED = (2, 10), 1.0  # the least and most; a last shift in sds that ends them
 FIRST_WARP = 96  # updates that it takes to tell a skewness of a quarter from none
 LEAST_SKEWNESS, MOST_BEND = 0.25, 0.35  # a greater bend would cut the fit off within three sds
 WARPED_QUALITY = 0.7  # worse particles are too uneven to judge skewness by

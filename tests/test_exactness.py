@@ -2,6 +2,7 @@
 
 import copy
 
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -66,6 +67,27 @@ def test_a_fit_ignores_its_own_block_and_the_last_sweep(eis):
     move.cloud.state[:] = saved
     move.cloud.state[move.cloud.elements] += 3.0
     np.testing.assert_equal(fit(), before)
+
+
+@pytest.mark.parametrize("rounds", [None, 2])
+def test_eis_reaches_a_conditional_that_is_far_from_its_anchor(rounds):
+    # The log scale of 80 effects, given the log of their spread. Two rounds are too few for it.
+    with pm.Model() as model:
+        spread, scale = pm.Normal("spread"), pm.Flat("scale")
+        pm.Potential("effects", 80 * (spread - scale) - 40 * pt.exp(2 * (spread - scale)))
+        step = miis.MIIS([scale], proposal=miis.EIS(rounds), n_particles=16)
+    warmed(step, model)
+    exact, sd = (np.log(40) - special.digamma(40)) / 2, np.sqrt(special.polygamma(1, 40)) / 2
+    for far in (-2.0, -1.0, 2.0):
+        point, path = {"spread": np.array(far), "scale": np.array(far)}, []
+        for _ in range(200):
+            point = step.step(point)[0]
+            path.append(point["scale"] - far)
+        assert (np.mean(np.diff(path) != 0) > 0.7) == (rounds is None)
+        if rounds is None:
+            ess = float(az.ess(np.array([path])))
+            assert ess > 70
+            assert abs(np.mean(path) - exact) < 4 * sd / np.sqrt(ess)
 
 
 @pytest.mark.parametrize("make", [miis.MIISGibbs, miis.MIISRandomWalk])

@@ -10,7 +10,7 @@ from pymc_miis.fitting import quadratic
 from pymc_miis.fitting.locate import first_guess
 from pymc_miis.proposals.base import Conditional, Particles, Proposal
 from pymc_miis.proposals.families import Distributions, Family, mixture_particles
-from pymc_miis.tuning import EIS_REACH, ends_window
+from pymc_miis.tuning import EIS_REACH, EIS_ROUNDS, EIS_SETTLED, ends_window
 
 
 class _Gaussian:
@@ -35,6 +35,10 @@ class _Gaussian:
     def _whiten(self, points: NDArray) -> NDArray:
         return self.root.swapaxes(1, 2) @ (points - self.centre[..., None])
 
+    def distance(self, other: "_Gaussian") -> float:
+        """Return how far the other's centre is from this one's, in its sds, for the worst group."""
+        return np.linalg.norm(self._whiten(other.centre[..., None]), axis=1).max()
+
     def refitted(self, coefficients: NDArray) -> "_Gaussian":
         """Return the Gaussian of a quadratic whose frame is this one."""
         newton = quadratic.Newton(*self.centre.shape[::-1])
@@ -55,17 +59,18 @@ class EIS(Proposal):
 
     Parameters
     ----------
-    rounds : int
-        The number of regressions per update.
+    rounds : int, optional
+        The number of regressions per update. By default two, and up to ten while the fit still
+        moves.
     n_points : int, optional
         The least number of points in a regression. By default, about three per coefficient.
     """
 
     grouped = True
 
-    def __init__(self, rounds: int = 2, n_points: int | None = None) -> None:
-        for name, count in (("rounds", rounds), ("n_points", 1 if n_points is None else n_points)):
-            if not isinstance(count, int | np.integer) or count < 1:
+    def __init__(self, rounds: int | None = None, n_points: int | None = None) -> None:
+        for name, count in (("rounds", rounds), ("n_points", n_points)):
+            if count is not None and (not isinstance(count, int | np.integer) or count < 1):
                 raise ValueError(f"{name} is {count!r}. Pass a positive integer.")
         self.rounds, self.n_points = rounds, n_points
 
@@ -80,12 +85,20 @@ class EIS(Proposal):
 
     def family(self, conditional: Conditional) -> Family:
         if self._last is None or conditional.target.follows_others:
-            fit = self._anchor
-            for _ in range(self.rounds):
-                values = conditional.log_density(fit.place(self._stencil.points))
-                fit = fit.refitted(self._stencil.fit(values))
-            self._last = fit
+            self._last = self._fit(conditional)
         return self._last
+
+    def _fit(self, conditional: Conditional) -> _Gaussian:
+        # A fit that stops short of a distant conditional traps the chain there. When to stop
+        # depends on the other blocks alone, like the fit itself, so the update stays valid.
+        least, most = (self.rounds, self.rounds) if self.rounds else EIS_ROUNDS
+        fit = self._anchor
+        for done in range(1, most + 1):
+            values = conditional.log_density(fit.place(self._stencil.points))
+            before, fit = fit, fit.refitted(self._stencil.fit(values))
+            if done >= least and fit.distance(before) < EIS_SETTLED:
+                break
+        return fit
 
     def propose(self, retained: NDArray, auxiliary: Any, conditional: Conditional) -> Particles:
         scheme = conditional.scheme or "stratified"
