@@ -79,7 +79,7 @@ class Problem:
 
 @dataclass
 class Result:
-    moments: NDArray  # (replicate, mean or variance, rate)
+    moments: NDArray  # (replicate, mean or variance or, for our samplers, mcse, rate)
     move_rate: float
     autocorrelation_time: float
     seconds: float  # of CPU time for one chain, with its warm-up and the estimate of its means
@@ -129,10 +129,10 @@ def run_miis(problem: Problem, n: int | None, count: int) -> dict[str, Result]:
         square = {"square": lambda p, middle=middle: (p["rates"].values - middle) ** 2}
         for name, method in methods.items():
             start = time.process_time()
-            mean = miis.estimate(run, var_names="rates", **method)["rates"].values[:, 0]
+            mean, error, _ = miis.estimate(run, var_names="rates", **method)["rates"].values.T
             figures[name].append((*mixing, sampling + time.process_time() - start))
             squares = miis.estimate(run, square, **method)["square"].values[:, 0]
-            moments[name].append((mean, squares - (mean - middle) ** 2))
+            moments[name].append((mean, squares - (mean - middle) ** 2, error))
         start = time.process_time()
     return {k: Result(np.array(x), *np.median(figures[k], axis=0)) for k, x in moments.items()}
 
@@ -158,7 +158,7 @@ def run_all(problems: list[Problem], count: int, workers: int) -> dict[str, Resu
 
 def report(title: str, results: dict[str, Result], truth: NDArray, paper: dict[str, tuple]) -> None:
     """Print MSE over that of Metropolis. `paper` has its (mean, variance) figures by sampler."""
-    squares = {name: (result.moments - truth) ** 2 for name, result in results.items()}
+    squares = {name: (result.moments[:, :2] - truth) ** 2 for name, result in results.items()}
     rows, base = [], squares["MH"]
     for name, result in results.items():
         cost, printed = result.seconds / results["MH"].seconds, paper.get(name, ("", ""))
@@ -171,3 +171,6 @@ def report(title: str, results: dict[str, Result], truth: NDArray, paper: dict[s
     header = ["Sampler", "Move rate", "IACT", "Means", "paper", "Variances", "paper"]
     study.print_table(title, [*header, "Means, median", "Time", "Means at equal time"], rows)
     print(f"A chain of Metropolis took {results['MH'].seconds:.2g} s.")
+    covered = squares["Defaults"][:, 0] <= (1.96 * results["Defaults"].moments[:, 2]) ** 2
+    least = covered.mean(axis=0).min()
+    print(f"The defaults' error bars cover {covered.mean():.0%}, and {least:.0%} at the least.")
