@@ -1,4 +1,5 @@
 site_name: pymc_miis
+extra_css: [tables.css]
 theme:
   name: readthedocs
   highlightjs: false
