@@ -106,7 +106,13 @@ def labels() -> Target:
     centre = (members @ values + priors / 0.49) / precision
     mass = np.exp((precision * centre**2 - np.log(precision)).sum(axis=1) / 2)
     mass /= mass.sum()
-    return Target(model, {"mean": mass @ centre, "label": mass @ states})
+    # The first and the last label seldom change, and their fitted values jump when they do.
+    fitted = mass @ np.take_along_axis(centre, states[:, [0, -1]], 1)
+    functions = {
+        "fitted": lambda p: np.take_along_axis(p["mean"].values, p["label"].values[..., [0, -1]], 2)
+    }
+    exact = {"mean": mass @ centre, "label": mass @ states, "fitted": fitted}
+    return Target(model, exact, functions)
 
 
 TARGETS: dict[str, Callable[[], Target]] = {

@@ -20,7 +20,7 @@ def enumerated(log_mass, *ranges):
 def test_labels_feed_the_control_variates_of_continuous_parameters(backend):
     target = targets.labels()
     idata = sample(miis.MIISGibbs(model=target.model), model=target.model)
-    assert_means(idata, target.means, methods=["rb", "cv"])
+    assert_means(idata, target.means, target.functions, methods=["rb", "cv"])
     assert miis.summary(idata, "mean")["gain"].min() > 10
 
 

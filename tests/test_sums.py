@@ -24,8 +24,9 @@ def check(target, draws=1000, share=0.1, **options):
     step = miis.MIISGibbs(model=target.model, **options)
     idata = sample(step, draws, model=target.model)
     smooth = {name: mean for name, mean in target.means.items() if name != "state"}
-    assert_means(idata, smooth, methods=["mc"], slack=2e-4, least_ess=2 * share * draws)
-    assert_means(idata, target.means, methods=["rb", "cv"], slack=2e-4)
+    f = target.functions or None
+    assert_means(idata, smooth, f, methods=["mc"], slack=2e-4, least_ess=2 * share * draws)
+    assert_means(idata, target.means, f, methods=["rb", "cv"], slack=2e-4)
     return step, idata
 
 

@@ -12,15 +12,14 @@ from pymc_miis.estimators.errors import plain_ess
 from pymc_miis.estimators.guard import is_rare
 from pymc_miis.estimators.labelled import element_labels
 from pymc_miis.estimators.regression import time_last
-from pymc_miis.record.format import DRAWN_JOINTLY, LOW_MOVE_RATE
+from pymc_miis.record.format import ENUMERATED, LOW_MOVE_RATE
 from pymc_miis.record.reader import BlockRecord, Record
 
 _LEAST_ESS, _AMPLE_ESS, _LEAST_SHARE, _WORST_R_HAT = 100, 400, 0.15, 1.04
 _CURABLE_SHARE = 0.1
 _HEAVY_TAIL, _FUNNEL_CORRELATION = 0.9, 0.7
 _CLEAR_GAP, _MOST_LABELS = 4.0, 12  # in sds of the gap; exchangeable values have about 1.3
-_LISTED = ("enumeration", *DRAWN_JOINTLY)  # a certain label never moves, and is none the worse
-_OWN = ("fitted", "counts", "random walk", "trajectory", *_LISTED)
+_OWN = ("fitted", "counts", "random walk", "trajectory", *ENUMERATED)
 _SLICE_VALUES = 500_000
 
 
@@ -89,7 +88,8 @@ def _of_mixing(record: Record, block: BlockRecord) -> Iterator[str]:
     worst = min(slow, key=lambda x: x.ess, default=None)
     if kind == "enumeration" and not rates.any() and block.traps is None:
         faults.append("No label ever changed.")
-    elif kind not in _LISTED and rates.min() < LOW_MOVE_RATE and (kind != "counts" or worst):
+    # A certain label never moves, and is none the worse.
+    elif kind not in ENUMERATED and rates.min() < LOW_MOVE_RATE and (kind != "counts" or worst):
         faults.append(f"It rarely moves in {group_label(record, block, int(rates.argmin()))}.")
     elif kind not in _OWN and ess.mean() < block.header.n_particles / 4:
         faults += ["One particle often takes all the weight."] * bool(
@@ -122,7 +122,7 @@ def _unused_setting(record: Record, block: BlockRecord) -> str | None:
     if is_walk or settings.get("blocks") or not settings.get("whole", len(record.steps) == 1):
         return "Give all the variables to one MIISGibbs() without blocks, which moves them jointly."
     if not settings.get("fused", True) and any(
-        x.header.proposal in (*_LISTED, "counts") for x in step.blocks
+        x.header.proposal in (*ENUMERATED, "counts") for x in step.blocks
     ):
         return 'Leave backend="auto", under which discrete variables are summed out.'
     return None

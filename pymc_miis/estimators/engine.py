@@ -16,6 +16,7 @@ from pymc_miis.estimators.errors import chain_statistics, rounding_error, varian
 from pymc_miis.estimators.quantities import Quantity
 from pymc_miis.estimators.regression import time_last
 from pymc_miis.estimators.shared import SharedControls
+from pymc_miis.record.format import ENUMERATED
 from pymc_miis.record.reader import Record
 
 METHODS, COEFFICIENTS = ("mc", "rb", "cv"), ("regression", "obm")
@@ -60,6 +61,7 @@ class Estimator:
         self._method, self._validated = method, coefficients == "regression"
         self.shared = SharedControls(record, extra) if method == "cv" else None
         self.doubts = Doubts(record)
+        self._enumerated = np.array([x.header.proposal in ENUMERATED for x in record.blocks])
 
     def __call__(self, quantity: Quantity) -> Estimate:
         found = self._estimate(quantity)
@@ -127,8 +129,10 @@ class Estimator:
                 self.shared.gradients if quantity.is_function and self._validated else ()
             ):
                 further += gradient.tailored(finite, flat.dtype.kind == "b")
+            enumerated = self._enumerated[[mean.block for mean in means]]
+            n_shared = len(self.shared.labels)
             choice = guard.choose(
-                finite, own, plain, fits, len(self.shared.labels), self._validated, further
+                finite, own, plain, fits, n_shared, self._validated, further, enumerated
             )
             choice.series[broken], choice.variance[broken] = draws[broken], np.nan
         mean_of_series = choice.series.mean(axis=(1, 2))

@@ -42,12 +42,14 @@ def choose(
     n_shared: int,
     validated: bool = True,
     slopes: Sequence[NDArray] = (),
+    enumerated: NDArray | bool = False,
 ) -> Choice:
     """Return the series with the least variance among those that stay in the quantity's range.
 
     The safe series is the Rao-Blackwell one: `draws` less the mean of the own controls that vary.
     Unless the fits are `validated` on other draws, their variances cannot be compared with it, and
-    they are always taken. `slopes` are more own controls, for the fits alone.
+    they are always taken. `slopes` are more own controls, for the fits alone. Own controls that
+    come from `enumerated` states are subtracted whole.
     """
     varies = own.any(axis=(2, 3))
     shares = varies / np.maximum(varies.sum(axis=1, keepdims=True), 1)
@@ -57,10 +59,11 @@ def choose(
     plain = (plain_variance < _MARGIN * variance) & ~rare
     safe[plain], variance[plain], shares[plain] = draws[plain], plain_variance[plain], 0.0
     best = Choice(safe, variance, np.zeros((len(draws), n_shared)), shares)
-    if rare.any():
-        # With few events, a fit would learn to cancel the Rao-Blackwell estimate altogether.
-        draws, own = np.where(rare[:, None, None], safe, draws), own * ~rare[:, None, None, None]
-    fixed = shares * rare[:, None]
+    fixed = np.where(rare[:, None], shares, varies & enumerated)
+    if fixed.any():
+        # A fit would learn to cancel what the particles know of states that the draws seldom visit.
+        draws = draws - np.einsum("qk,qkct->qct", fixed, own)
+        own = own * (fixed == 0)[..., None, None]
     low = np.minimum(draws.min(axis=(1, 2)), safe.mean(axis=(1, 2)))
     high = np.maximum(draws.max(axis=(1, 2)), safe.mean(axis=(1, 2)))
     usable = ~is_rare(draws) if rare.any() else ~rare

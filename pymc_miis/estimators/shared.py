@@ -10,11 +10,30 @@ from numpy.typing import NDArray
 from pymc_miis.estimators import guard, stein
 from pymc_miis.estimators.conditional import varies
 from pymc_miis.estimators.quantities import Quantity
-from pymc_miis.estimators.regression import BatchMeans, Corrected, PerChain, Regression, time_last
+from pymc_miis.estimators.regression import (
+    BatchMeans,
+    Corrected,
+    PerChain,
+    Regression,
+    standardised,
+    time_last,
+)
 from pymc_miis.record.reader import Record
 
 _DRAWS_PER_COLUMN, FEWEST_DRAWS = 6, 40
 _LINEAR = ["value", "score", "extra move", "offset", "g"]
+_LEAST_NOVELTY = 1e-11  # of a feature's variance
+
+
+def _novel(features: NDArray) -> NDArray:
+    """Flag the features that vary within chains, and not only as the earlier ones do."""
+    rows = standardised(features, centre=True)[0].reshape(len(features), features[:1].size)
+    rest, novel = rows @ rows.T / max(rows.shape[1], 1), np.zeros(len(rows), bool)
+    for index in range(len(rows)):
+        if rest[index, index] > _LEAST_NOVELTY:
+            novel[index] = True
+            rest -= np.outer(rest[index], rest[index] / rest[index, index])
+    return novel
 
 
 class _Subset:
@@ -39,7 +58,8 @@ class SharedControls:
         nothing = np.empty((0, self.n_chains, self.n_draws))
         features, controls = [nothing], [nothing]
         self.labels: list[str] = []
-        kinds, control_kinds = [], []
+        kinds: list[str] = []
+        control_kinds, owners = [], []  # a control's owner is the feature that it follows, or -1
         for step in record.steps:
             count, labels = step.header.n_values, step.header.control_labels()
             if not labels:
@@ -51,6 +71,9 @@ class SharedControls:
             stored[count : 2 * count] -= 2 * middle * stored[:count]
             features.append(values)
             controls.append(stored)
+            places = {label: len(kinds) + n for n, label in enumerate(labels[: len(values)])}
+            places |= {("extra move", x): n for (kind, x), n in places.items() if kind != "square"}
+            owners += [places.get(label, -1) for label in labels[: len(stored)]]
             kinds += [kind for kind, _ in labels[: len(values)]]
             control_kinds += [kind for kind, _ in labels[: len(stored)]]
             self.labels += [f"{kind} of {name}" for kind, name in labels[: len(stored)]]
@@ -60,6 +83,7 @@ class SharedControls:
             for kind, name, series in gradient.shared():
                 controls.append(series[None])
                 control_kinds.append(kind)
+                owners.append(-1)
                 self.labels.append(f"{kind} of {name}")
         for quantity in extra:
             features.append(time_last(quantity.flat))
@@ -70,11 +94,23 @@ class SharedControls:
                     (picked - weighted) * varies(weighted, picked, (1, 2))[:, None, None]
                 )
                 control_kinds += ["g"] * len(picked)
+                owners += range(len(kinds) - len(picked), len(kinds))
                 suffixes = [f"[{n}]" for n in range(len(picked))] if len(picked) > 1 else [""]
                 self.labels += [f"{quantity.name}{x} in block {mean.block}" for x in suffixes]
         self._features, self._controls = np.concatenate(features), np.concatenate(controls)
         self._kinds, self._control_kinds = np.array(kinds, str), np.array(control_kinds, str)
+        self._owners = np.array(owners, int)
         self._fits: dict[tuple[type, bytes, bytes], guard.Fit] = {}
+
+    def _proven(self, features: NDArray, chains: Sequence[int] | slice = slice(None)) -> NDArray:
+        """Flag the controls that have shown the jumps which make their mean zero.
+
+        If a label never left one state, its control is just minus its chance of leaving. A fit
+        would use that to cancel real signal, and the error bar would not show the bias. The same
+        holds for any mix of the features that never changed. Fits skip the first draw's controls.
+        """
+        novel = _novel(self._features[features][:, chains, 1:])
+        return np.isin(self._owners, [-1, *np.flatnonzero(features)[novel]])
 
     def _fit(self, kind: type, kinds: Sequence[str], draws: int) -> list[guard.Fit]:
         """Fit on some kinds of column, if there are such and `draws` can support that."""
@@ -84,6 +120,8 @@ class SharedControls:
         if self.n_draws < 12 or draws < max(_DRAWS_PER_COLUMN * size, FEWEST_DRAWS):
             return []
         if key not in self._fits:
+            apart = [[x] for x in range(self.n_chains)] if kind is PerChain else [slice(None)]
+            used &= np.all([self._proven(features, chains) for chains in apart], axis=0)
             self._fits[key] = _Subset(kind(self._features[features], self._controls[used]), used)
         return [self._fits[key]]
 
@@ -112,5 +150,5 @@ class SharedControls:
 
     @cached_property
     def batch_means(self) -> list[guard.Fit]:
-        used = self._control_kinds != "offset"
+        used = (self._control_kinds != "offset") & self._proven(np.ones(len(self._kinds), bool))
         return [_Subset(BatchMeans(self._controls[used]), used)] if self.n_draws >= 4 else []

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 FORMAT_VERSION = 2
 JOINT_MOVES = ("", "trajectory", "field")  # what the values of the stat "joint" stand for
 DRAWN_JOINTLY = ("chain", "selection")  # blocks whose weights are only the groups' marginals
+ENUMERATED = ("enumeration", *DRAWN_JOINTLY)  # blocks whose particles are discrete states
 LOW_MOVE_RATE = 0.1
 _FEWEST_CHANGES, _NEGLIGIBLE_MASS = 40, 1e-4
 Shapes = dict[str, list[int]]

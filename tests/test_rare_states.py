@@ -1,0 +1,64 @@
+"""States that a run never visits, and that only the weights know of."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import special, stats
+
+import pymc_miis as miis
+from examples import targets
+from tests.helpers import draws_of, sample
+
+LENGTH = 200
+
+
+def stretches_without(idata, is_visit):
+    """Return the parts of a run in which no draw is a visit."""
+    parts = [slice(x, x + LENGTH) for x in range(0, is_visit.shape[1], LENGTH)]
+    return [idata.isel(draw=x) for x in parts if not is_visit[:, x].any()]
+
+
+def assert_calibrated(parts, f, exact):
+    """Errors of short runs have heavy tails, so judge the root mean square of their z-scores."""
+    assert len(parts) >= 8
+    found = np.array([miis.estimate(part, {"f": f})["f"].values for part in parts])
+    mean, error, ess = np.moveaxis(found, -1, 0)
+    assert np.sqrt(np.mean(((mean - exact) / error) ** 2, axis=0)).max() < 3
+    assert np.median(ess) > LENGTH
+
+
+@pytest.fixture(scope="module")
+def mixture():
+    target = targets.labels()
+    idata = sample(miis.MIISGibbs(model=target.model), 60 * LENGTH, chains=1, model=target.model)
+    return target, idata, stretches_without(idata, draws_of(idata, "label")[..., -1] == 0)
+
+
+def test_a_label_that_never_changed_does_not_bias_the_others(mixture):
+    target, _, parts = mixture
+    assert_calibrated(parts, lambda p: p["label"], target.means["label"])
+
+
+def test_a_visit_in_the_first_draw_alone_is_no_proof_of_a_control(mixture):
+    target, idata, _ = mixture
+    away = draws_of(idata, "label")[0, :, -1] == 0
+    starts = [x for x in np.flatnonzero(away[:-LENGTH]) if not away[x + 1 : x + LENGTH].any()]
+    parts = [idata.isel(draw=slice(x, x + LENGTH)) for x in starts]
+    assert_calibrated(parts, lambda p: p["label"], target.means["label"])
+
+
+def test_a_function_keeps_the_share_of_a_state_that_was_never_drawn(mixture):
+    target, _, parts = mixture
+    assert_calibrated(parts, target.functions["fitted"], target.means["fitted"])
+
+
+def test_a_third_state_that_was_never_drawn_keeps_its_probability():
+    slopes, grid = np.array([0.0, 0.6, -0.8]), np.linspace(-8, 8, 2001)
+    odds = np.log([1, 1, 0.004]) + slopes * grid[:, None]
+    chances = special.softmax(stats.norm.logpdf(grid)) @ special.softmax(odds, axis=1)
+    with pm.Model():
+        x = pm.Normal("x")
+        pm.Categorical("state", logit_p=np.log([1, 1, 0.004]) + slopes * x)
+        idata = sample(miis.MIISGibbs(), 40 * LENGTH, chains=1)
+    parts = stretches_without(idata, draws_of(idata, "state") == 2)
+    assert_calibrated(parts, lambda p: p["state"].values[..., None] == np.arange(3), chances)
