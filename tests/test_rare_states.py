@@ -62,3 +62,14 @@ def test_a_third_state_that_was_never_drawn_keeps_its_probability():
         idata = sample(miis.MIISGibbs(), 40 * LENGTH, chains=1)
     parts = stretches_without(idata, draws_of(idata, "state") == 2)
     assert_calibrated(parts, lambda p: p["state"].values[..., None] == np.arange(3), chances)
+
+
+@pytest.mark.parametrize("is_count", [False, True])
+def test_a_function_keeps_a_jump_that_only_the_particles_meet(is_count):
+    law, edge = (stats.poisson(0.3), 2) if is_count else (stats.norm(), 2.7)
+    with pm.Model():
+        pm.Poisson("x", 0.3) if is_count else pm.Normal("x")
+        idata = sample(miis.MIISGibbs(), 40 * LENGTH, chains=1)
+    parts = stretches_without(idata, draws_of(idata, "x") > edge)
+    exact = law.mean() + 20 * law.sf(edge)
+    assert_calibrated(parts, lambda p: p["x"] + 20 * (p["x"] > edge), exact)

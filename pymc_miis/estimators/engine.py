@@ -129,10 +129,9 @@ class Estimator:
                 self.shared.gradients if quantity.is_function and self._validated else ()
             ):
                 further += gradient.tailored(finite, flat.dtype.kind == "b")
-            enumerated = self._enumerated[[mean.block for mean in means]]
-            n_shared = len(self.shared.labels)
+            whole = self._enumerated[[mean.block for mean in means]] | self.shared.lopsided(own)
             choice = guard.choose(
-                finite, own, plain, fits, n_shared, self._validated, further, enumerated
+                finite, own, plain, fits, len(self.shared.labels), self._validated, further, whole
             )
             choice.series[broken], choice.variance[broken] = draws[broken], np.nan
         mean_of_series = choice.series.mean(axis=(1, 2))

@@ -42,14 +42,14 @@ def choose(
     n_shared: int,
     validated: bool = True,
     slopes: Sequence[NDArray] = (),
-    enumerated: NDArray | bool = False,
+    whole: NDArray | bool = False,
 ) -> Choice:
     """Return the series with the least variance among those that stay in the quantity's range.
 
     The safe series is the Rao-Blackwell one: `draws` less the mean of the own controls that vary.
     Unless the fits are `validated` on other draws, their variances cannot be compared with it, and
     they are always taken. `slopes` are more own controls, for the fits alone. Own controls that
-    come from `enumerated` states are subtracted whole.
+    are flagged as `whole` are subtracted, and not fitted.
     """
     varies = own.any(axis=(2, 3))
     shares = varies / np.maximum(varies.sum(axis=1, keepdims=True), 1)
@@ -59,7 +59,7 @@ def choose(
     plain = (plain_variance < _MARGIN * variance) & ~rare
     safe[plain], variance[plain], shares[plain] = draws[plain], plain_variance[plain], 0.0
     best = Choice(safe, variance, np.zeros((len(draws), n_shared)), shares)
-    fixed = np.where(rare[:, None], shares, varies & enumerated)
+    fixed = np.where(rare[:, None], shares, varies & whole)
     if fixed.any():
         # A fit would learn to cancel what the particles know of states that the draws seldom visit.
         draws = draws - np.einsum("qk,qkct->qct", fixed, own)

@@ -22,6 +22,7 @@ from pymc_miis.record.reader import Record
 
 _DRAWS_PER_COLUMN, FEWEST_DRAWS = 6, 40
 _LINEAR = ["value", "score", "extra move", "offset", "g"]
+_LOPSIDED = 4.0  # standard errors
 _LEAST_NOVELTY = 1e-11  # of a feature's variance
 
 
@@ -111,6 +112,30 @@ class SharedControls:
         """
         novel = _novel(self._features[features][:, chains, 1:])
         return np.isin(self._owners, [-1, *np.flatnonzero(features)[novel]])
+
+    @cached_property
+    def _innovations(self) -> tuple[NDArray, NDArray]:
+        """Return the controls that are unrelated in time, and their centred pseudo-inverse."""
+        used = (self._owners >= 0) & self._proven(np.ones(len(self._kinds), bool))
+        rows = standardised(self._controls[used], centre=False)[0][..., 1:]
+        rows = rows.reshape(len(rows), self.n_chains * (self.n_draws - 1))
+        rows = rows[: rows.shape[1] // _DRAWS_PER_COLUMN]
+        centred = rows - rows.mean(axis=1, keepdims=True)
+        return rows, centred.T @ np.linalg.pinv(centred @ centred.T, 1e-12, hermitian=True)
+
+    def lopsided(self, own: NDArray) -> NDArray:
+        """Flag the own controls, as (quantity, control), whose mean is far from zero in this run.
+
+        That happens where the particles meet a jump in the quantity and the draws never do. It
+        shows once the shared controls have taken away the ordinary noise.
+        """
+        if own[:1, :1].size < FEWEST_DRAWS or self.n_draws < 2:
+            return np.zeros(own.shape[:2], bool)
+        rows, inverse = self._innovations
+        flat = own[..., 1:].reshape(own.shape[0] * own.shape[1], rows.shape[1])
+        rest = flat - flat @ inverse @ rows
+        error = rest.std(axis=1) / np.sqrt(rows.shape[1]) + 1e-6 * flat.std(axis=1)
+        return (np.abs(rest.mean(axis=1)) > _LOPSIDED * error).reshape(own.shape[:2])
 
     def _fit(self, kind: type, kinds: Sequence[str], draws: int) -> list[guard.Fit]:
         """Fit on some kinds of column, if there are such and `draws` can support that."""
