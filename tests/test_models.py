@@ -88,9 +88,9 @@ def test_a_poor_fit_is_helped_by_gradients():
         x = pm.Normal("x", shape=4)
         y = pm.Normal("y", (x**2).sum(), 0.3, shape=2)
         step = miis.MIIS([x, y], n_particles=8)
-        idata = sample(step, 600)
+        idata = sample(step, 4000)
     assert chain_of(step).extra_is_on.all()
-    assert_means(idata, {"x": 0, "y": 4}, least_ess=30)
+    assert_means(idata, {"x": 0, "y": 4}, least_ess=80)
 
 
 def test_the_mmpp_likelihood_matches_the_matrix_exponential():

@@ -92,7 +92,7 @@ def check_edge(case, size):
     with pm.Model():
         coupled(x := pm.Normal("x", shape=size))
         pm.Potential("edge", term(x[0]))
-        idata = sample(step := miis.MIISGibbs())
+        idata = sample(step := miis.MIISGibbs(), 2000)
     assert chain_of(step).extra_is_on.any() == (size == SIZE)
     assert_means(idata, {"x": mean * (np.arange(size) == 0)})
 
