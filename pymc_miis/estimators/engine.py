@@ -129,7 +129,9 @@ class Estimator:
                 self.shared.gradients if quantity.is_function and self._validated else ()
             ):
                 further += gradient.tailored(finite, flat.dtype.kind == "b")
-            whole = self._enumerated[[mean.block for mean in means]] | self.shared.lopsided(own)
+            whole = self._enumerated[[mean.block for mean in means]]
+            if not quantity.is_free:
+                whole = whole | self.shared.lopsided(own)
             choice = guard.choose(
                 finite, own, plain, fits, len(self.shared.labels), self._validated, further, whole
             )

@@ -25,6 +25,7 @@ class Quantity:
     obstacle: str | None = None  # why a block that moves it has no weighted mean
     may_be_stuck: bool = False  # whether constant draws would be a reason for doubt
     is_function: bool = False  # of the variables, and so worth a control of its own shape
+    is_free: bool = False  # a block's own variable, which unlike a function of it cannot jump
     # By the name of their stat, series with mean zero for each element that come from gradients.
     slopes: dict[str, NDArray] = field(default_factory=dict)
 
@@ -73,6 +74,7 @@ def _obstacle(record: Record, block: BlockRecord, name: str) -> str | None:
 def of_variable(record: Record, name: str, with_means: bool = True) -> Quantity:
     quantity = Quantity(name, record.draws(name))
     owners = [block for block in record.blocks if name in block.header.variables]
+    quantity.is_free = bool(owners)
     quantity.may_be_stuck = any(block.may_be_trapped for block in owners)
     for step, stat in itertools.product(
         record.steps if with_means else (), ("slope", "drift", "pull")
