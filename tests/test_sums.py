@@ -27,6 +27,11 @@ def check(target, draws=1000, share=0.1, **options):
     f = target.functions or None
     assert_means(idata, smooth, f, methods=["mc"], slack=2e-4, least_ess=2 * share * draws)
     assert_means(idata, target.means, f, methods=["rb", "cv"], slack=2e-4)
+    if "state" in target.means:
+        # The weights alone give the other methods, so only the plain draws can show a wrong pick.
+        unsure = np.abs(target.means["state"] - 0.5) < 0.4
+        drawn = {"unsure": lambda p: p["state"].values[..., unsure]}
+        assert_means(idata, {"unsure": target.means["state"][unsure]}, drawn, methods=["mc"])
     return step, idata
 
 

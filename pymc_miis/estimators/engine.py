@@ -129,11 +129,11 @@ class Estimator:
                 self.shared.gradients if quantity.is_function and self._validated else ()
             ):
                 further += gradient.tailored(finite, flat.dtype.kind == "b")
-            whole = self._enumerated[[mean.block for mean in means]]
+            fixed = self._enumerated[[mean.block for mean in means]]
             if not quantity.is_free:
-                whole = whole | self.shared.lopsided(own)
+                fixed = fixed | self.shared.lopsided(own)
             choice = guard.choose(
-                finite, own, plain, fits, len(self.shared.labels), self._validated, further, whole
+                finite, own, plain, fits, len(self.shared.labels), self._validated, further, fixed
             )
             choice.series[broken], choice.variance[broken] = draws[broken], np.nan
         mean_of_series = choice.series.mean(axis=(1, 2))
