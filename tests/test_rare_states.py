@@ -52,6 +52,19 @@ def test_a_function_keeps_the_share_of_a_state_that_was_never_drawn(mixture):
     assert_calibrated(parts, target.functions["fitted"], target.means["fitted"])
 
 
+def test_a_function_of_a_seldom_drawn_state_keeps_its_gain(mixture):
+    """A label's control is subtracted whole, since a few visits cannot fit its coefficient."""
+    target, idata, _ = mixture
+    parts = [idata.isel(draw=slice(x, x + LENGTH)) for x in range(0, 60 * LENGTH, LENGTH)]
+
+    def error(method):
+        found = [miis.estimate(x, target.functions, method=method)["fitted"] for x in parts]
+        means = np.array([x.sel(stat="mean") for x in found])
+        return np.sqrt(np.mean((means - target.means["fitted"]) ** 2, axis=0))
+
+    assert (error("cv") < 0.15 * error("rb")).all()
+
+
 def test_a_third_state_that_was_never_drawn_keeps_its_probability():
     slopes, grid = np.array([0.0, 0.6, -0.8]), np.linspace(-8, 8, 2001)
     odds = np.log([1, 1, 0.004]) + slopes * grid[:, None]

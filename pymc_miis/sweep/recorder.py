@@ -41,7 +41,7 @@ class BlockFormat:
         owners = {name: owner for name, owner in owners.items() if SEVERAL not in owner}
         names = [name for name in owners if name in graph.unknowns]
         size = 8 * count * (sum(owners[name].size for name in names) + len(sizes))
-        is_listed = plan.kind == "enumeration" or plan.is_drawn_jointly
+        is_listed = plan.kind in record.ENUMERATED
         self._is_listed, few_states = is_listed, is_listed and count <= _FEW_STATES
         fits = store == "auto" and size <= _PARTICLE_BYTES
         self.keeps_particles = store == "particles" or few_states or fits
