@@ -63,6 +63,7 @@ def test_a_function_of_a_seldom_drawn_state_keeps_its_gain(mixture):
         return np.sqrt(np.mean((means - target.means["fitted"]) ** 2, axis=0))
 
     assert (error("cv") < 0.15 * error("rb")).all()
+    assert_calibrated(parts, target.functions["fitted"], target.means["fitted"])
 
 
 def test_a_third_state_that_was_never_drawn_keeps_its_probability():
