@@ -7,15 +7,10 @@ Python calls as usual and compiled code with `run`. So one compiled loop can run
 A routine allocates nothing. It returns 0, or passes on the 1 that says a callback has raised.
 """
 
-import contextlib
 import ctypes
 import functools
-import inspect
-import sys
 import threading
-import zlib
 from collections.abc import Callable, Iterable
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
@@ -24,6 +19,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from pymc_miis.native.cache import cached_cfunc, cached_njit, note_source
 from pymc_miis.native.structs import Ints2, Struct
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -33,36 +29,10 @@ _OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}, "_nrt":
 _COMPILING = threading.RLock()
 
 
-def _sources(name: str, found: set[str]) -> set[str]:
-    """Collect a module, and the modules whose compiled code or constants it may take in."""
-    found.add(name)
-    for value in vars(sys.modules[name]).values():
-        other = value.__name__ if inspect.ismodule(value) else getattr(value, "__module__", "")
-        if str(other).startswith("pymc_miis.") and other not in found:
-            _sources(other, found)
-    return found
-
-
-@functools.cache
-def _digest(name: str) -> int:
-    layers = ("native", "kernel", "tuning", "fitting", "moves", "sweep")
-    used = [x for x in sorted(_sources(name, set())) if x.partition(".")[2].startswith(layers)]
-    return zlib.crc32(b"".join(Path(sys.modules[x].__file__ or "").read_bytes() for x in used))
-
-
-def cached(compiler: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
-    """Compile with a cache on disk or, where no folder can be written, without."""
-    # numba would not notice a change to another file, so the cache's name has to.
-    function.__qualname__ += f"_{_digest(function.__module__):08x}"
-    with contextlib.suppress(RuntimeError):
-        return compiler(cache=True, **options)(function)
-    return compiler(**options)(function)
-
-
 def compiled(function: Function) -> Function:
     """Compile a function of arrays that Python calls."""
     options = _OPTIONS | {"_nrt": True, "nogil": True}
-    return cached(numba.njit, function, **options)
+    return cached_njit(function, **options)
 
 
 def inner(function: Function) -> Function:
@@ -121,8 +91,7 @@ def _call_back(target: int) -> int:
 @functools.cache
 def _machine_code(function: Callable[..., int], *arguments: types.Type) -> Any:
     with _COMPILING:
-        compiler = functools.partial(numba.cfunc, types.int64(*arguments))
-        return cached(compiler, function, **_OPTIONS)
+        return cached_cfunc(function, arguments, types.int64, **_OPTIONS)
 
 
 @functools.cache
@@ -161,6 +130,7 @@ class routine:
 
     def __init__(self, function: Callable[[Any], int]) -> None:
         self.function = function
+        note_source(function)
 
     def __set_name__(self, owner: type[Struct], name: str) -> None:
         self._owner = owner
