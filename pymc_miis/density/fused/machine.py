@@ -8,6 +8,7 @@ from typing import Any
 
 import llvmlite.binding as llvm
 import numpy as np
+from numba.core.registry import cpu_target
 from numpy.typing import NDArray
 
 from pymc_miis.density.fused import codegen
@@ -19,8 +20,12 @@ _RUN = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 7, ctypes.c_int64)
 
 
 def processor() -> tuple[str, str]:
-    """Return the name and features of the processor to compile for."""
-    return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+    """Return the name and features of the processor to compile for.
+
+    They are numba's, which follow NUMBA_CPU_NAME, NUMBA_CPU_FEATURES and NUMBA_ENABLE_AVX.
+    """
+    _, name, features = cpu_target.target_context.codegen().magic_tuple()
+    return name, features
 
 
 @functools.lru_cache(maxsize=512)
