@@ -18,20 +18,19 @@ import uuid
 import weakref
 from collections import OrderedDict
 from collections.abc import Sequence
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
+import cloudpickle
 import numpy as np
 from numpy.typing import NDArray
 
 from pymc_miis.density import pickling
 from pymc_miis.density.errors import Failures, ParticleError
+from pymc_miis.density.executors import dask_annotations, dask_client, recipe_for
 from pymc_miis.density.opaque import BatchFunction
-
-if TYPE_CHECKING:
-    from distributed import Client
 
 Kept = TypeVar("Kept")
 
@@ -116,11 +115,6 @@ def _run(
         return failure  # raised, it would go through the executor's own way of pickling errors
 
 
-def _dask_client(executor: object) -> "Client | None":
-    distributed, client = sys.modules.get("distributed"), getattr(executor, "_client", executor)
-    return client if distributed and isinstance(client, distributed.Client) else None
-
-
 @dataclass
 class _Delivery:
     """A pickled function, and the ways in which it has been offered."""
@@ -135,41 +129,71 @@ class Workers:
 
     def __init__(self, executor: Executor) -> None:
         self._executor, self._process = executor, os.getpid()
-        threaded = type(executor) is ThreadPoolExecutor
-        self._n_threads = vars(executor)["_max_workers"] if threaded else None
-        client = _dask_client(executor)
+        self._recipe = recipe_for(executor)
+        client = dask_client(executor)
         self._address = None if client is None else client.scheduler.address
+        self._annotations: dict[str, Any] = {}  # those of the process that sent this copy
         self._kind = type(executor).__name__
         self._step = uuid.uuid4().hex
         self._deliveries: dict[str, _Delivery] = {}
 
     def __getstate__(self) -> dict[str, object]:
-        return self.__dict__ | {"_executor": None, "_process": None, "_deliveries": {}}
+        state: dict[str, object] = self.__dict__.copy()
+        state |= {"_executor": None, "_process": None, "_deliveries": {}}
+        if self._address is not None:
+            state["_annotations"] = self._annotations | dask_annotations()
+        if self._pickling_error() is not None:
+            state["_recipe"] = None
+        return state
+
+    def _pickling_error(self) -> Exception | None:
+        try:
+            cloudpickle.dumps(self._recipe)
+        except Exception as error:
+            return error
+        return None
+
+    def _check_recipe(self) -> None:
+        if self._recipe is None:
+            raise ValueError(
+                f"PyMC's chain processes can neither share nor start this {self._kind}. Pass "
+                "cores=1 to pm.sample, or use a ThreadPoolExecutor, a Dask client or its "
+                "get_executor() as the executor."
+            )
 
     def check_chain_processes(self, start_method: str | None) -> None:
         """Refuse an executor that chain processes started in this way cannot reach."""
+        self._check_recipe()
+        if self._address is not None and self._address.startswith("inproc://"):
+            raise ValueError(
+                "This Dask cluster has an inproc:// address, which PyMC's chain processes cannot "
+                'reach. Pass cores=1 to pm.sample, or start the cluster with protocol="tcp".'
+            )
         if self._address is not None and start_method == "fork":
             raise ValueError(
                 "A Dask client does not survive the fork that starts PyMC's chain processes. "
                 'Pass cores=1, or mp_ctx="spawn", to pm.sample.'
             )
-        if self._n_threads is None and self._address is None:
+        if start_method != "fork" and (error := self._pickling_error()):
             raise ValueError(
-                f"PyMC's chain processes can neither share nor start a {self._kind}. Pass cores=1 "
-                "to pm.sample, or use a ThreadPoolExecutor or Dask as the executor."
+                f"The options of this {self._kind} cannot be sent to PyMC's chain processes: "
+                f"{error}. Pass cores=1 to pm.sample, or use options that can be pickled."
             )
 
     def _current(self) -> Executor:
         if self._process != os.getpid():
-            self.check_chain_processes(None)
-            if self._address is None:
-                self._executor = ThreadPoolExecutor(self._n_threads)
-            else:
-                from distributed import Client
-
-                self._executor = Client(self._address, set_as_default=False).get_executor()
+            self._check_recipe()
+            assert self._recipe is not None
+            self._executor = self._recipe()
             self._process = os.getpid()
         return self._executor
+
+    def _annotated(self) -> contextlib.AbstractContextManager[None]:
+        if not self._annotations:
+            return contextlib.nullcontext()
+        import dask
+
+        return dask.annotate(**self._annotations)
 
     def evaluate(
         self, function: BatchFunction, arguments: Sequence[NDArray], failures: Failures = None
@@ -191,10 +215,11 @@ class Workers:
             delivery = self._deliveries.get(function.token)
             file = delivery.file if delivery else None
             token = _Token(self._step, function.token, file, uuid.uuid4().hex)
-            futures = [
-                executor.submit(_run, token, payload if n == waiting[0] else None, tasks[n])
-                for n in waiting
-            ]
+            with self._annotated():
+                futures = [
+                    executor.submit(_run, token, payload if n == waiting[0] else None, tasks[n])
+                    for n in waiting
+                ]
             lacking = []
             for particle, future in zip(waiting, futures, strict=True):
                 answer = future.result()
@@ -219,7 +244,7 @@ class Workers:
         is_first = not self._deliveries
         if function.token not in self._deliveries:
             self._deliveries[function.token] = _Delivery(pickling.dumps(function))
-        delivery, client = self._deliveries[function.token], _dask_client(self._executor)
+        delivery, client = self._deliveries[function.token], dask_client(self._executor)
         if client is not None:
             fresh = {x.dask_address for x in lacking if x.dask_address} - delivery.dask_addresses
             if fresh:
