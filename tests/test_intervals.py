@@ -38,9 +38,19 @@ def test_r_hat_and_the_tail_ess_are_arviz_s(kind, length):
     )
     np.testing.assert_allclose(ranks.rank_r_hat(series), az.rhat(draws)["x"], rtol=1e-9)
     found = ranks.tail_ess(series, np.sort(series.reshape(5, -1), axis=1))
-    np.testing.assert_allclose(
-        found, az.ess(draws, method="tail", prob=(0.05, 0.95))["x"], rtol=0.1
-    )
+    np.testing.assert_allclose(found, az.ess(draws, method="tail")["x"], rtol=0.1)
+
+
+@pytest.mark.parametrize(("setting", "given"), [(None, 0.5), (0.98, 0.5), (0.6, 0.99)])
+def test_the_tail_ess_follows_what_arviz_s_summary_follows(setting, given):
+    with pm.Model():
+        pm.Normal("x", shape=3)
+        idata = sample(miis.MIISRandomWalk(cov=0.3, n_particles=2), 1500, tune=50)
+    option = "hdi_prob" if az.__version__.startswith("0.") else "ci_prob"
+    with az.rc_context({"stats.ci_prob": setting} if setting else {}):
+        theirs = az.summary(idata, round_to="none", **{option: given})["ess_tail"]
+        ours = miis.summary(idata, ci_prob=given)["ess_tail"]
+    np.testing.assert_allclose(ours, theirs.astype(float), rtol=0.03)
 
 
 def test_every_variable_has_an_interval(run):

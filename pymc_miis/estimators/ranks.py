@@ -11,8 +11,6 @@ from scipy.special import ndtri
 from pymc_miis.estimators.errors import plain_ess
 from pymc_miis.native.calls import compiled
 
-_TAILS = (0.05, 0.95)
-
 
 @compiled
 def _r_hat_of_ranks(values: NDArray, chains: NDArray, scores: NDArray, n_chains: int) -> float:
@@ -74,9 +72,20 @@ def of_sorted(ordered: NDArray, levels: NDArray, whole: bool = False) -> NDArray
         return np.where(low == high, low, low + (high - low) * (places % 1))
 
 
+def _tails() -> NDArray:
+    """Return the levels of the quantiles behind ``ess_tail`` in the installed ArviZ's summary."""
+    import arviz
+
+    if arviz.__version__.startswith("0."):
+        return np.array([0.05, 0.95])
+    # It follows this setting, and not the `ci_prob` that its summary is given.
+    probability = arviz.rcParams["stats.ci_prob"]
+    return np.array([1 - probability, probability])
+
+
 def tail_ess(series: NDArray, ordered: NDArray) -> NDArray:
-    """Return the smaller ESS of the 5% and the 95% quantile."""
-    edges = of_sorted(ordered, np.array(_TAILS)).T
+    """Return the smaller ESS of two quantiles, one in each tail."""
+    edges = of_sorted(ordered, _tails()).T
     return np.minimum(*(plain_ess(1.0 * (series <= edge[:, None, None])) for edge in edges))
 
 
