@@ -19,9 +19,9 @@ from pytensor.compile.ops import wrap_py
 from scipy import stats
 
 import pymc_miis as miis
-from tests.helpers import IS_PYMC_6, assert_means, draws_of, sample, stat
+from tests.helpers import assert_means, draws_of, sample, stat
+from tests.test_kills import needs_zarr
 
-needs_zarr = pytest.mark.skipif(not IS_PYMC_6, reason="PyMC 5's Zarr trace needs zarr 2")
 MEANS = {"x": 2.0, "k": 0.25}
 
 KILLED = """
