@@ -7,6 +7,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from pymc_miis.record import axes, identity, order
+
 OWN_TYPE = "miis_dtype"  # the attribute of a variable that padding with NaN has made a float
 _SHORTEST_PIECE, _SPARED_SHARE = 50, 0.02
 
@@ -18,14 +20,18 @@ def _by_draw(flags: xr.DataArray) -> NDArray:
 
 def _finished(stats: xr.Dataset, prefixes: Sequence[str]) -> NDArray:
     """Flag the kept draws. An interrupted Zarr trace, or a join of runs, has NaN for the rest."""
-    written = [_by_draw(stats[prefix + "weight_ess"].notnull()) for prefix in prefixes]
-    if any((x.any(axis=1) != written[0].any(axis=1)).any() for x in written):
+    names = [prefix + "weight_ess" for prefix in prefixes]
+    for name in names:
+        if name not in stats:
+            raise axes.incomplete(name)
+    written = [_by_draw(stats[name].notnull()) for name in names]
+    finished = np.all(written, axis=0)
+    if any((x.any(axis=1) != finished.any(axis=1)).any() for x in written):
         raise ValueError(
             "These chains come from steps with different settings or models, such as another "
             "n_particles, so their particles cannot be joined. Estimate from each run apart, or "
             "sample all with the same step."
         )
-    finished = np.all(written, axis=0)
     # The store of a run that failed still has its warm-up among the draws.
     for name in {"in_warmup", "tune"}.intersection(map(str, stats)):
         finished &= ~_by_draw(stats[name] == 1)
@@ -48,22 +54,21 @@ def _in_pieces(group: xr.Dataset, chains: NDArray, draws: NDArray) -> xr.Dataset
     return cut.assign_coords(chain=np.arange(len(draws)), draw=np.arange(draws.shape[1]))
 
 
-def aligned(
-    posterior: xr.Dataset, stats: xr.Dataset, prefixes: Sequence[str]
+def _check_spacing(labels: NDArray, finished: NDArray) -> None:
+    patterns = {flags.tobytes(): flags for flags in finished}.values()
+    runs = order.runs(labels)
+    gaps = [order.has_gaps(labels[run][flags[run]]) for flags in patterns for run in runs]
+    if any(gaps):
+        warnings.warn(
+            "Stretches of these draws were left out. The estimates hold only if the values of the "
+            "draws had no say in that.",
+            stacklevel=5,
+        )
+
+
+def _of_one_length(
+    posterior: xr.Dataset, stats: xr.Dataset, finished: NDArray
 ) -> tuple[xr.Dataset, xr.Dataset]:
-    """Return both groups with only the finished draws after warm-up that both have."""
-    if not all(stats[dim].equals(posterior[dim]) for dim in ("chain", "draw")):
-        shared = {x: posterior[x][posterior[x].isin(stats[x])].values for x in ("chain", "draw")}
-        if any(len(values) < posterior.sizes[dim] for dim, values in shared.items()):
-            warnings.warn(
-                "Some draws of the posterior have no sample stats, and are left out. Select or "
-                "join whole results, and not the posterior alone.",
-                stacklevel=4,
-            )
-        stats, posterior = stats.sel(shared), posterior.sel(shared)
-    finished = _finished(stats, prefixes)
-    if not finished.any():
-        raise ValueError("This result has no draws after warm-up. Select some, or sample again.")
     if finished.all():
         return posterior, stats
     lengths = finished.sum(axis=1)
@@ -82,6 +87,35 @@ def aligned(
         )
     if (lengths != length).any():
         listed = ", ".join(map(str, lengths))
-        warnings.warn(f"The chains have {listed} finished draws. {outcome}", stacklevel=4)
+        warnings.warn(f"The chains have {listed} finished draws. {outcome}", stacklevel=5)
     whole = {x: y.astype(y.attrs[OWN_TYPE]) for x, y in posterior.items() if OWN_TYPE in y.attrs}
     return posterior.assign(whole), stats
+
+
+def aligned(
+    posterior: xr.Dataset, stats: xr.Dataset, prefixes: Sequence[str]
+) -> tuple[xr.Dataset, xr.Dataset]:
+    """Return both groups with only the finished draws after warm-up that both have, in order.
+
+    A selection that the stats cannot describe raises a `ValueError`.
+    """
+    given = order.by_chain_and_draw(posterior)
+    all_stats = axes.in_own_order(order.by_chain_and_draw(stats))
+    posterior, stats = order.paired(given, all_stats)
+    if any(posterior.sizes[dim] < given.sizes[dim] for dim in ("chain", "draw")):
+        warnings.warn(
+            "Some draws of the posterior have no sample stats, and are left out. "
+            + order.WHOLE_RESULTS,
+            stacklevel=4,
+        )
+    finished = _finished(stats, prefixes)
+    if not finished.any():
+        raise ValueError("This result has no draws after warm-up. Select some, or sample again.")
+    _check_spacing(order.draw_numbers(posterior), finished)
+    posterior, stats = _of_one_length(posterior, stats, finished)
+    headers = {prefix: axes.checked_header(stats, prefix) for prefix in prefixes}
+    identity.check_unmasked(posterior, headers)
+    identity.check_no_copies(posterior, stats, headers)
+    identity.check_order(posterior, stats, headers)
+    identity.check_pairing(posterior, stats, all_stats, headers)
+    return posterior, stats
