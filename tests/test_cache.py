@@ -127,6 +127,28 @@ def test_two_releases_share_a_folder_and_older_ones_go(folder):
     assert len(files(folder)) == 4
 
 
+@pytest.mark.parametrize("pattern", ["*.nbi", "*.nbc"])
+def test_another_library_s_damaged_cache_heals(folder, pattern):
+    def compiled():
+        inner = numba.njit(cache=True)(imported(folder))
+        return inner, numba.njit(lambda x: inner(x))
+
+    assert compiled()[1](2) == 6
+    files(folder, pattern)[0].write_bytes(b"")
+    with pytest.raises(EOFError):
+        compiled()[1](2)
+    assert cache.despite_caches(compiled()[1])(2) == 6
+    inner, outer = compiled()
+    assert outer(2) == 6 and inner.stats.cache_hits
+
+
+def test_other_errors_are_not_tried_again():
+    calls = []
+    with pytest.raises(ZeroDivisionError):
+        cache.despite_caches(lambda: calls.append(1) or 1 / 0)()
+    assert calls == [1]
+
+
 def planted(folder, name, age):
     folder.mkdir(exist_ok=True)
     (file := folder / name).touch()

@@ -11,16 +11,18 @@ import hashlib
 import os
 import pickle
 import sys
+import traceback
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import llvmlite
 import numba
 import numpy as np
-from numba.core.caching import FunctionCache, NullCache
+from numba.core.caching import Cache, FunctionCache, NullCache
 from numba.core.ccallback import CFunc
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.serialize import dumps
 
 from pymc_miis.native import pruning
@@ -121,3 +123,51 @@ def cached_cfunc(
     compiled._cache = _cache_of(function)
     compiled.compile()
     return compiled
+
+
+def _is_of_a_cache(error: BaseException | None) -> bool:
+    if error is None:
+        return False
+    frames = traceback.walk_tb(error.__traceback__)
+    modules = {frame.f_globals.get("__name__") for frame, _ in frames}
+    return Cache.__module__ in modules or _is_of_a_cache(error.__cause__ or error.__context__)
+
+
+@contextlib.contextmanager
+def _forgiving_every_cache() -> Iterator[None]:
+    """Let numba's own caches start afresh where they fail, while no other thread compiles."""
+
+    def load_or_empty(cache: Any, *arguments: Any) -> Any:
+        with contextlib.suppress(Exception):
+            return load(cache, *arguments)
+        with contextlib.suppress(Exception):
+            cache.flush()
+        return None
+
+    def save_if_possible(cache: Any, *arguments: Any) -> None:
+        with contextlib.suppress(Exception):
+            save(cache, *arguments)
+
+    patched: Any = Cache
+    with global_compiler_lock:
+        load, save = patched.load_overload, patched.save_overload
+        patched.load_overload, patched.save_overload = load_or_empty, save_if_possible
+        try:
+            yield
+        finally:
+            patched.load_overload, patched.save_overload = load, save
+
+
+def despite_caches(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap a pure function that compiles through another library's cache, as PyTensor's do."""
+
+    def call(*arguments: Any) -> Any:
+        try:
+            return function(*arguments)
+        except Exception as error:
+            if not _is_of_a_cache(error):
+                raise
+        with _forgiving_every_cache():
+            return function(*arguments)
+
+    return call
