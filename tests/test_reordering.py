@@ -192,6 +192,20 @@ def test_the_particles_show_a_shuffle_that_new_labels_hide():
     assert_means(each(part(run, draw=slice(None, None, 2)), relabelled), {"x1": 0}, least_ess=30)
 
 
+def test_a_variable_that_a_later_step_moves_is_still_paired():
+    with pm.Model():
+        x = pm.Normal("x")
+        idata = sample([miis.MIISRandomWalk([x], n_particles=2), pm.Slice([x])], N)
+    assert_means(idata, {"x": 0}, methods=["cv"])
+
+
+def test_values_that_recur_for_lack_of_digits_are_in_order():
+    with pm.Model():
+        pm.Normal("x", 1e9, 1e-6)
+        idata = sample(miis.MIISGibbs(), N)
+    assert_means(idata.isel(draw=slice(None, None, 2)), {"x": 1e9}, least_ess=0)
+
+
 def test_discrete_draws_recur_and_are_copies_only_as_whole_runs(coins):
     assert_means(coins, {"k": 0.3}, slack=1e-7)
     for copied in (part(coins, chain=[0, 0]), joined("draw", coins, coins)):

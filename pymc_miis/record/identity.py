@@ -1,6 +1,7 @@
 """Tell from the numbers what new labels would hide: copies, masks, and draws out of place."""
 
 import itertools
+import re
 from collections.abc import Mapping
 
 import numpy as np
@@ -17,6 +18,7 @@ _SPARED_SHARE = 0.01  # of copies, which narrow an error bar by about as much
 # One rare event makes 13 patterns of 12 draws, and two chains may share that by chance.
 _PATTERN, _FEWEST_PATTERNS = 12, 26
 _FEWEST_STRAYS = 20
+_OF_ANY_RUN = re.compile("in_warmup|warning")  # stats that tell of no other step
 _ROUNDING = 1e-12  # of a checksum, relative to its terms
 
 
@@ -121,13 +123,14 @@ def _is_shuffled(stats: xr.Dataset, names: list[str], group: int) -> bool:
         np.take_along_axis(values[:, :, 0], x[:, :, group, None].astype(int), axis=2)[..., 0]
         for x in (slots, picks)
     )
-    # Thinning, and any move between two updates, leave starts that are nobody's pick.
-    is_known = np.isin(starts[:, 1:], ends) & (starts != ends)[:, 1:]
-    is_stray = is_known & (starts[:, 1:] != ends[:, :-1])
-    # A value that recurs by other ways, as a clipped or a mirrored one does, proves nothing.
-    if np.unique(starts[:, 1:][is_stray]).size < _FEWEST_STRAYS:
+    has_moved = starts != ends
+    # Values that recur by chance, as they do near the limit of precision, prove nothing.
+    if np.unique(ends[has_moved]).size < (1 - _SPARED_SHARE) * has_moved.sum():
         return False
-    return bool(is_stray.sum() > max(0.8 * is_known.sum(), 0.2 * is_known.size))
+    # Thinning, and any move between two updates, leave starts that are nobody's pick.
+    is_known = np.isin(starts[:, 1:], ends) & has_moved[:, 1:]
+    is_stray = is_known & (starts[:, 1:] != ends[:, :-1])
+    return bool(is_stray.sum() > max(0.8 * is_known.sum(), 0.2 * is_known.size, _FEWEST_STRAYS))
 
 
 def check_order(posterior: xr.Dataset, stats: xr.Dataset, headers: Headers) -> None:
@@ -167,6 +170,9 @@ def check_pairing(
     """Raise if the posterior has the values that a step left, but at other draws of `all_stats`."""
     for prefix, header in headers.items():
         if prefix + "checksum" not in stats or stats[prefix + "checksum"].ndim != 3:
+            continue
+        # A later step may have moved the value, and this one left it there at the next draw.
+        if not all(str(x).startswith(prefix) or _OF_ANY_RUN.search(str(x)) for x in stats):
             continue
         usable = [
             name
