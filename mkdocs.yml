@@ -22,6 +22,7 @@ nav:
   - Benchmarks: benchmarks.md
   - Calibration: calibration.md
   - The paper's tables: paper.md
+  - Your machine: machines.md
   - Limits: limits.md
   - API: api.md
   - Sample stats: format.md
