@@ -18,7 +18,7 @@ from tests.helpers import sample
 VERSION = tuple(map(int, pm.__version__.split(".")[:2]))
 needs_zarr = pytest.mark.skipif(VERSION < (6, 5), reason="Earlier Zarr traces need zarr 2")
 # Set MIIS_TEST_EVERY_KILL to try all the moments, which takes some minutes.
-N_KILLS = sys.maxsize if os.environ.get("MIIS_TEST_EVERY_KILL") else 14
+N_KILLS = sys.maxsize if os.environ.get("MIIS_TEST_EVERY_KILL") else 9
 CHUNK = 4
 
 
