@@ -10,9 +10,9 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_miis import _compat
-from pymc_miis.graph.branches import STEPS
 from pymc_miis.graph.model import ModelGraph
 
+_STEPS = {"Floor", "Ceil", "Trunc", "RoundHalfToEven", "RoundHalfAwayFromZero", "Sign", "IntDiv"}
 _SHIFTS = (0.0, -5.0, 5.0)  # of the continuous unknowns, when a bound's reach depends on them
 
 
@@ -52,7 +52,7 @@ class _Search:
             _compat.op_name(variable.owner.op).removeprefix("Scalar"),
             variable.owner.inputs,
         )
-        if name in STEPS:
+        if name in _STEPS:
             return True
         if name == "Clip":
             return self._clipped(*inputs)

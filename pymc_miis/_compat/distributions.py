@@ -1,0 +1,57 @@
+"""The parts of PyMC's distributions."""
+
+import pymc as pm
+from pymc.distributions.custom import CustomSymbolicDistRV
+from pymc.distributions.distribution import PartialObservedRV
+from pymc.logprob.abstract import MeasurableOp
+from pymc.logprob.transforms import CircularTransform, Transform
+from pymc.logprob.utils import CheckParameterValue
+from pytensor.graph.basic import Variable
+from pytensor.graph.op import Op
+from pytensor.graph.replace import graph_replace
+from pytensor.tensor.random.type import RandomType
+
+from pymc_miis._compat.ops import inner_graph
+
+
+def is_circular(transform: Transform | None) -> bool:
+    return isinstance(transform, CircularTransform)
+
+
+def is_parameter_check(op: Op) -> bool:
+    return isinstance(op, CheckParameterValue) and op.can_be_replaced_by_ninf
+
+
+def truncation_bounds(variable: Variable) -> list[Variable] | None:
+    """Return the lower and upper bound of a `pm.Truncated` variable, and None for any other."""
+    return (
+        variable.owner.inputs[-2:] if isinstance(variable.owner.op, pm.Truncated.rv_type) else None
+    )
+
+
+def is_draw(variable: Variable) -> bool:
+    """Say whether `variable` comes straight from a distribution."""
+    node = variable.owner
+    if node is None or isinstance(variable.type, RandomType):
+        return False
+    return isinstance(node.op, MeasurableOp) or any(
+        isinstance(x.type, RandomType) for x in node.inputs
+    )
+
+
+def defining_graph(variable: Variable) -> Variable | None:
+    """Return the expression behind a censored or custom variable, or the law that one truncates."""
+    node = variable.owner
+    if isinstance(node.op, pm.Truncated.rv_type):
+        return node.op.base_rv_op.make_node(*node.inputs[:-2]).default_output()
+    if not isinstance(node.op, pm.Censored.rv_type | CustomSymbolicDistRV):
+        return None
+    inputs, outputs = inner_graph(node.op) or ([], [])
+    return graph_replace(
+        outputs[variable.index], dict(zip(inputs, node.inputs, strict=True)), strict=False
+    )
+
+
+def imputed_part(variable: Variable) -> list[Variable] | None:
+    """Return the distribution and the mask of which `variable` is the missing part, if it is."""
+    return variable.owner.inputs if isinstance(variable.owner.op, PartialObservedRV) else None
