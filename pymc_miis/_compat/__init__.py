@@ -31,6 +31,7 @@ from pymc_miis._compat.ops import (
     operations,
     scalar_op,
     scipy_name,
+    special_functions,
     stand_in,
     stored_value,
 )
@@ -106,6 +107,7 @@ __all__ = [
     "scipy_name",
     "simplify",
     "simplify_for_gradient",
+    "special_functions",
     "stand_in",
     "stored_value",
     "truncation_bounds",

@@ -9,6 +9,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from pymc_miis import _compat
 from pymc_miis.graph import nodes
 from pymc_miis.graph.lowering import Lowering
 from pymc_miis.graph.nodes import Constant, Lookup, Map, Node, Reduce, Running, Take
@@ -19,6 +20,9 @@ _FUNCTIONS = {
     "and": lambda x, y: pt.neq(x, 0) & pt.neq(y, 0),
     "or": lambda x, y: pt.neq(x, 0) | pt.neq(y, 0),
     "not": lambda x: pt.eq(x, 0),
+    "rint": lambda x: pt.round(x, mode="half_to_even"),
+    "round": lambda x: pt.round(x, mode="half_away_from_zero"),
+    **_compat.special_functions(),
 }
 _REDUCTIONS = {
     "add": pt.sum, "mul": pt.prod, "maximum": pt.max, "minimum": pt.min, "and": pt.all, "or": pt.any
@@ -52,7 +56,7 @@ class Lifting:
             case Constant():
                 return pt.constant(np.array(node.values))
             case Map(function=name):
-                function = _FUNCTIONS.get(name) or self._lowering.ops.get(name) or getattr(pt, name)
+                function = _FUNCTIONS.get(name) or getattr(pt, name)
                 result = function(*map(self._operand, node.inputs))
                 return result if result.ndim else pt.full((node.size,), result)
             case Take():

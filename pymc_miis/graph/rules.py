@@ -8,7 +8,6 @@ import pytensor
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from pytensor.scalar.basic import ScalarOp
-from pytensor.tensor.elemwise import Elemwise
 
 from pymc_miis import _compat
 from pymc_miis.graph import algebra, bounds, nodes
@@ -38,8 +37,6 @@ _UNCHANGED = {
 class Known(Protocol):
     """What has been translated so far."""
 
-    ops: dict[str, Op]
-
     def node(self, variable: Variable) -> Node: ...
     def is_known(self, variable: Variable) -> bool: ...
     def value(self, variable: Variable) -> Any: ...
@@ -63,8 +60,6 @@ def translate(node: Apply, lowering: Known) -> list[Node] | None:
         if (scalar := _compat.scalar_op(op)) is not None and len(node.outputs) == 1:
             reduces = hasattr(op, "axis")
             result = _reduction(node, inputs[0]) if reduces else _elementwise(scalar, node, inputs)
-            if len(inputs) == 1 and not reduces:
-                lowering.ops[_native_name(scalar, 1) or ""] = Elemwise(scalar)
         else:
             result = _linear_algebra(core, inputs) or _other(op, node, inputs)
     else:
