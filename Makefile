@@ -2,6 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# CI narrows this to one major version. Left alone, it keeps the PyMC that $(VENV) has.
+PYMC ?= pymc
 
 .PHONY: demo test lint docs wheel
 .PRECIOUS: $(VENV)/installed-%
@@ -31,5 +33,5 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/installed-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --editable ".[$*]" "$(PYMC)"
 	touch $@
