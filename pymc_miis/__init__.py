@@ -1,14 +1,12 @@
 """Markov interacting importance samplers for PyMC, and precise estimates from their particles."""
 
+from pymc_miis import _versions
 from pymc_miis.diagnostics.table import diagnose
 from pymc_miis.estimators.labelled import control_coefficients, estimate, summary
 from pymc_miis.estimators.weighted import particles, quantiles
 from pymc_miis.plots.checks import plot_density, plot_gain, plot_running, plot_weights
 from pymc_miis.plots.results import plot_band, plot_forest
-from pymc_miis.proposals.base import Conditional, Kernel, MetropolisKernel, Proposal
-from pymc_miis.proposals.eis import EIS, Defensive
 from pymc_miis.record.recovery import recover
-from pymc_miis.steps.public import MIIS, MIISGibbs, MIISRandomWalk
 
 __version__ = "0.2.0"
 
@@ -36,3 +34,12 @@ __all__ = [
     "recover",
     "summary",
 ]
+
+# Only sampling needs PyMC's and PyTensor's inner parts. If one has moved, results stay readable.
+try:
+    from pymc_miis.proposals.base import Conditional, Kernel, MetropolisKernel, Proposal
+    from pymc_miis.proposals.eis import EIS, Defensive
+    from pymc_miis.steps.public import MIIS, MIISGibbs, MIISRandomWalk
+except Exception as _error:
+    for _name in set(__all__) - set(globals()):
+        globals()[_name] = _versions.unavailable(_name, _error)

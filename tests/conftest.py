@@ -3,6 +3,8 @@ import os
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# A step that fell back to a plainer path would hide a bug. Child processes inherit this.
+os.environ["PYMC_MIIS_FALLBACK"] = "0"
 
 import pytest
 from pytensor.compile.mode import Mode

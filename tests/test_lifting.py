@@ -12,7 +12,6 @@ import pymc_miis as miis
 from pymc_miis import _compat
 from pymc_miis.graph import algebra, nodes, numeric
 from pymc_miis.graph.lifting import Lifting
-from pymc_miis.graph.lowering import Lowering
 from pymc_miis.native import functions
 from tests.helpers import assert_means, quadrature, sample
 
@@ -30,7 +29,7 @@ def test_every_function_of_the_fused_loops_is_lifted_to_itself():
     table = np.array([[0.3, 0.5, 2.5, -0.5], [0.6, 0.2, 1.5, 0.0], [0.4, 0.9, 0.1, 0.7], [0.2] * 4])
     inputs = [pt.dvector(shape=(4,)) for _ in table]
     unknowns = [nodes.Unknown((4,), name=str(n), start=4 * n) for n in range(len(table))]
-    lifting = Lifting(Lowering(dict(zip(inputs, unknowns, strict=True)), {}))
+    lifting = Lifting(dict(zip(unknowns, inputs, strict=True)))
     supported = {name: n for name, n in ARITIES.items() if functions.is_supported(name, n)}
     assert "scipy.special.betainc" in supported
     for name, count in supported.items():

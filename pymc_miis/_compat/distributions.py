@@ -1,7 +1,7 @@
 """The parts of PyMC's distributions."""
 
 import pymc as pm
-from pymc.distributions.custom import CustomSymbolicDistRV
+from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
 from pymc.distributions.distribution import PartialObservedRV
 from pymc.logprob.abstract import MeasurableOp
 from pymc.logprob.transforms import CircularTransform, Transform
@@ -27,6 +27,21 @@ def truncation_bounds(variable: Variable) -> list[Variable] | None:
     return (
         variable.owner.inputs[-2:] if isinstance(variable.owner.op, pm.Truncated.rv_type) else None
     )
+
+
+def is_custom(variable: Variable) -> bool:
+    """Say whether `variable` is a `pm.CustomDist`."""
+    return isinstance(_distribution_op(variable), CustomDistRV | CustomSymbolicDistRV)
+
+
+def is_users_distribution(variable: Variable) -> bool:
+    """Say whether the log density of `variable` was written by a user or by another package."""
+    home = type(_distribution_op(variable)).__module__.partition(".")[0]
+    return is_custom(variable) or home not in ("pymc", "pytensor")
+
+
+def _distribution_op(variable: Variable) -> Op:
+    return getattr(variable.owner.op, "core_op", variable.owner.op)
 
 
 def is_draw(variable: Variable) -> bool:

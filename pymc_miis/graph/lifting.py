@@ -5,13 +5,15 @@ translation did. Only the sums, selections and conditions into which a density w
 written anew.
 """
 
+from collections.abc import Mapping
+
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_miis import _compat
 from pymc_miis.graph import nodes
-from pymc_miis.graph.lowering import Lowering
 from pymc_miis.graph.nodes import Constant, Lookup, Map, Node, Reduce, Running, Take
 
 _FUNCTIONS = {
@@ -30,15 +32,15 @@ _REDUCTIONS = {
 
 
 class Lifting:
-    """Maps nodes to flat PyTensor vectors of doubles."""
+    """Maps nodes to flat PyTensor vectors of doubles, given the `origins` of a lowering."""
 
-    def __init__(self, lowering: Lowering) -> None:
-        self._lowering = lowering
+    def __init__(self, origins: Mapping[Node, Variable]) -> None:
+        self._origins = origins
         self._lifted: dict[Node, TensorVariable] = {}
 
     def lift(self, node: Node) -> TensorVariable:
         if node not in self._lifted:
-            origin = self._lowering.origins.get(node)
+            origin = self._origins.get(node)
             flat = self._write(node) if origin is None else pt.as_tensor(origin).ravel()
             self._lifted[node] = flat.astype("float64")
         return self._lifted[node]

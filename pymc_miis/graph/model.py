@@ -25,7 +25,9 @@ from pymc_miis.graph.dependence import Dependence
 from pymc_miis.graph.lifting import Lifting
 from pymc_miis.graph.lowering import Lowering
 from pymc_miis.graph.nodes import Node, Opaque, Unknown, deep_recursion
+from pymc_miis.graph.shortcuts import Shortcut
 from pymc_miis.graph.terms import Term, split_terms
+from pymc_miis.graph.whole import WholeLowering, WholeTerm
 
 WIDEST_ANGLE = 3 * np.pi
 _USUAL_COUNT = 2**15
@@ -57,6 +59,8 @@ class ModelGraph:
         Passed to `pytensor.function` for the parts that PyTensor compiles.
     backend
         "auto" or "pytensor".
+    without
+        What this graph, and the plan that is made from it, must do without.
     """
 
     def __init__(
@@ -66,7 +70,11 @@ class ModelGraph:
         point: Mapping[str, NDArray],
         compile_kwargs: dict[str, Any],
         backend: str = "auto",
+        without: frozenset[Shortcut] = frozenset(),
     ) -> None:
+        self.without, self._is_whole = without, Shortcut.ANALYSIS in without
+        if self._is_whole:
+            compile_kwargs = {"mode": None} | compile_kwargs  # as PyMC itself would compile
         self.model, self.compile_kwargs, self.backend = model, compile_kwargs, backend
         self.unknowns: dict[str, Unknown] = {}
         self.inputs: dict[str, Variable] = {}
@@ -93,7 +101,7 @@ class ModelGraph:
         self.start_values = start
         self.start = np.concatenate([np.ravel(value) for value in start.values()], dtype=float)
         self._lowering = self.new_lowering()
-        self._lifting = Lifting(self._lowering)
+        self._lifting = Lifting(self._lowering.origins)
         self.dependence = Dependence(list(self.unknowns.values()))
 
         owners = model.free_RVs + model.observed_RVs + model.potentials
@@ -118,11 +126,15 @@ class ModelGraph:
         # An angle's unconstrained density repeats for ever. Whole turns of it keep the same law.
         angles = [x for x in sampled if _compat.is_circular(model.rvs_to_transforms[model[x]])]
         self.angles = self.elements(angles)
-        self.angle_terms = []
-        for name in angles:
-            inside = algebra.apply("le", algebra.apply("abs", self.unknowns[name]), WIDEST_ANGLE)
-            self.angle_terms.append(Term(name, algebra.apply("switch", inside, 0, -np.inf)))
+        self.angle_terms = [self._angle_term(name) for name in angles]
         self.terms += self.angle_terms
+
+    def _angle_term(self, name: str) -> Term:
+        if self._is_whole:
+            is_inside = abs(self.inputs[name]) <= WIDEST_ANGLE
+            return self.terms_of(name, pt.switch(is_inside, np.float64(0), -np.inf))[0]
+        inside = algebra.apply("le", algebra.apply("abs", self.unknowns[name]), WIDEST_ANGLE)
+        return Term(name, algebra.apply("switch", inside, 0, -np.inf))
 
     def with_densities(
         self,
@@ -149,8 +161,9 @@ class ModelGraph:
         new.terms += [term for term in terms if not term.is_idle]
         return new
 
-    def new_lowering(self) -> Lowering:
-        return Lowering({self.inputs[k]: x for k, x in self.unknowns.items()}, self.start_values)
+    def new_lowering(self) -> Lowering | WholeLowering:
+        kind = WholeLowering if self._is_whole else Lowering
+        return kind({self.inputs[k]: x for k, x in self.unknowns.items()}, self.start_values)
 
     def names_behind(self, variable: Variable) -> set[str]:
         """Name the free variables that a graph of value variables, or a frozen one, reads."""
@@ -194,7 +207,7 @@ class ModelGraph:
                     replacements[leaf] = leaf.type.make_constant(frozen)
         cloned = _compat.without_dims(clone_replace(outputs, replacements, rebuild_strict=False))
         cloned = _compat.with_truths_counted(cloned)
-        return _compat.simplify(cloned) if stabilize else cloned
+        return _compat.simplify(cloned) if stabilize and not self._is_whole else cloned
 
     def lower(self, frozen: Variable) -> Node:
         with deep_recursion():
@@ -206,6 +219,8 @@ class ModelGraph:
             return self._lifting.lift(node)
 
     def terms_of(self, name: str, frozen: Variable) -> list[Term]:
+        if self._is_whole:
+            return [WholeTerm(name, self.lower(frozen.sum()))]
         terms = []
         for addend in loosen_checks(frozen, self.lower):
             node = self.lower(addend)
@@ -263,7 +278,9 @@ class ModelGraph:
             name: graph
             for name, graph in self._reported.items()
             if name in self.unknowns
-            or not (_compat.has_black_box([graph]) or collect_default_updates([graph]))
+            or not (
+                self._is_whole or _compat.has_black_box([graph]) or collect_default_updates([graph])
+            )
         }
         frozen = self.freeze(list(graphs.values()))
         lowered = {name: self.lower(x) for name, x in zip(graphs, frozen, strict=True)}

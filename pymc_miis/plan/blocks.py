@@ -14,6 +14,7 @@ from pymc_miis.density.gradient import Gradient, gradient_of
 from pymc_miis.density.store import Densities
 from pymc_miis.graph.model import ModelGraph
 from pymc_miis.graph.nodes import Opaque, contains
+from pymc_miis.graph.shortcuts import Shortcut
 from pymc_miis.plan.data import BlockPlan, MovePlan
 from pymc_miis.plan.fields import selection
 from pymc_miis.plan.options import Options, checked_covariance
@@ -39,7 +40,8 @@ class BlockPlanner:
         """Plan the discrete blocks first, since the continuous ones may move without them."""
         graph, options = self._graph, self._options
         names = [name for name in options.names if graph.unknowns[name].size]
-        support.refuse_atoms(graph, names)
+        if Shortcut.ATOMS not in graph.without:
+            support.refuse_atoms(graph, names)
         if not names:
             raise ValueError(
                 "The variables have no elements to sample. Name at least one that has."
@@ -56,7 +58,8 @@ class BlockPlanner:
         discrete = {
             tuple(x): self.discrete(x) for (x, _), y in zip(parts, is_free, strict=True) if y
         }
-        self._tie(discrete, [x for x in names if not graph.is_discrete(x)], given)
+        if Shortcut.LABELS not in graph.without:
+            self._tie(discrete, [x for x in names if not graph.is_discrete(x)], given)
         if (marginal := self._densities.marginal) is self._densities:
             found = [discrete.get(tuple(part)) or self._block(part, x) for part, x in parts]
         else:
@@ -230,6 +233,8 @@ def _report_splits(given: list[list[str]], blocks: list[BlockPlan]) -> None:
 
 def gradient_for(graph: ModelGraph, names: Collection[str]) -> Gradient | None:
     """Return the gradient in some variables, in the model's order. Building it takes a while."""
+    if Shortcut.GRADIENT in graph.without:
+        return None
     return gradient_of(graph, [name for name in graph.unknowns if name in names])
 
 

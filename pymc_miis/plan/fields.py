@@ -7,6 +7,7 @@ import numpy as np
 from pymc_miis import tuning
 from pymc_miis.density.gradient import gradient_of
 from pymc_miis.density.store import Densities
+from pymc_miis.graph.shortcuts import Shortcut
 from pymc_miis.native.eights import WIDTH
 from pymc_miis.plan.data import BlockPlan, FieldPlan, MovePlan
 from pymc_miis.structure.blocks import MANY_GROUPS
@@ -17,6 +18,8 @@ from pymc_miis.structure.support import state_ranges
 def selection(densities: Densities, block: BlockPlan, names: list[str]) -> BlockPlan | None:
     """Let a field among `names` follow a block of indicators, if each switches a part of it."""
     graph, size = densities.graph, block.elements.size
+    if graph.without & {Shortcut.FIELDS, Shortcut.GRADIENT}:
+        return None
     low, high = (x[block.elements, None] for x in state_ranges(graph, block.names))
     if block.backend == "black box" or np.any(high - low != 1) or size > graph.elements(names).size:
         return None

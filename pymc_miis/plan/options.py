@@ -13,8 +13,10 @@ from pytensor.graph.basic import Variable
 from pymc_miis.density.distributions import is_distribution
 from pymc_miis.fitting.designs import SCHEMES
 from pymc_miis.proposals.base import Kernel, Proposal
+from pymc_miis.structure.ownership import owners
 
-# Free variables: themselves, their value variables or their names. None stands for all.
+# Free variables: themselves, their value variables or their names. None stands for all
+# that no other step owns.
 Variables: TypeAlias = Variable | str | Collection[Variable | str] | None
 STORES = ("auto", "particles", "moments")
 BACKENDS = ("auto", "pytensor")
@@ -83,8 +85,14 @@ def refuse_unknown(step: str, unknown: Mapping[str, Any], own: Collection[str]) 
 
 def variable_names(model: Model, variables: Variables) -> list[str]:
     """Return the names of free variables, given as themselves, their values or their names."""
+    owned = owners(model)
     if variables is None:
-        variables = model.free_RVs
+        variables = [x for x in model.free_RVs if x.name not in owned]
+        if owned and not variables:
+            raise ValueError(
+                f"There is nothing for this step to sample: {', '.join(map(repr, owned))} must be "
+                "left to other steps. Call pm.sample without this one."
+            )
     listed: list[Any] = (
         list(variables) if isinstance(variables, list | tuple | set) else [variables]
     )
@@ -105,6 +113,12 @@ def variable_names(model: Model, variables: Variables) -> list[str]:
             raise ValueError(
                 f"{label} {cause}, so it cannot be sampled. Pass free variables of the model: "
                 f"{', '.join(x.name for x in model.free_RVs)}."
+            )
+        if (owner := owned.get(variable.name)) and owner.is_binding:
+            raise ValueError(
+                f"{label} {owner.reason}. This step would ignore that prior, and the draws would "
+                "be wrong. Leave the variable out of vars, blocks and proposal, so that its own "
+                "step samples it."
             )
         if variable.name in names:
             raise ValueError(f"{label} is listed twice. List each variable once.")

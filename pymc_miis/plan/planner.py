@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from pymc_miis import tuning
 from pymc_miis.density.store import Densities
 from pymc_miis.graph.model import ModelGraph
+from pymc_miis.graph.shortcuts import Shortcut
 from pymc_miis.plan.blocks import BlockPlanner, gradient_for
 from pymc_miis.plan.data import BlockPlan, MovePlan, Plan, Territory
 from pymc_miis.plan.fields import field_moves, suits_passes
@@ -66,11 +67,12 @@ def _add_territory(plan: Plan, densities: Densities, options: Options, members: 
         )
         cost = tuning.trajectory_cost(units, elements.size)
         plan.extras.append(MovePlan("trajectory", elements, count, cost=cost))
-    if options.adapt:
+    has_fields = options.adapt and Shortcut.FIELDS not in graph.without
+    if has_fields:
         plan.extras.extend(filter(None, (_carried(plan, densities, x) for x in members)))
     first_of_fields = len(plan.extras)
     given = next((x.passes[0].field for x in plan.blocks if x.kind == "selection"), None)
-    if given or (options.adapt and trajectory is not None):
+    if given or (has_fields and trajectory is not None):
         plan.extras.extend(field_moves(densities, blocks, names, given))
     extras = list(range(first, len(plan.extras)))
     fields = extras[first_of_fields - first :]

@@ -1,7 +1,9 @@
 """PyMC's step protocol, for both supported generations of PyMC."""
 
+import functools
 import os
-import pickle
+import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,19 +16,23 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from pymc_miis import _compat
-from pymc_miis.density import pickling
 from pymc_miis.density.store import Densities
 from pymc_miis.density.workers import Workers
 from pymc_miis.graph.model import ModelGraph
+from pymc_miis.graph.shortcuts import Shortcut
 from pymc_miis.native.state import Record
 from pymc_miis.plan.options import Options, checked_executor
-from pymc_miis.steps import display
-from pymc_miis.steps.faults import Health, check_storage
+from pymc_miis.steps import display, parcel
+from pymc_miis.steps.fallback import Fallback, Notice
+from pymc_miis.steps.faults import Health, check_chain_storage, check_storage
+from pymc_miis.steps.stand_in import StandIn
+from pymc_miis.structure.ownership import lacks_prior
 from pymc_miis.sweep.chain import Sampler
 from pymc_miis.sweep.run import Run
 
 Point = dict[str, NDArray]
 Seed = int | np.random.Generator | None
+_PLAIN_ESTIMATES = "From here on this run records no particles, only the draws themselves."
 
 
 def _outline(model: Model) -> list[Any]:
@@ -62,29 +68,60 @@ class MIISStep(BlockedStep):
         self._options, self._model, self._compile_kwargs = options, model, compile_kwargs or {}
         self._workers = None if executor is None else Workers(checked_executor(executor))
         self.vars = [model.rvs_to_values[model[name]] for name in options.names]
-        self._health: Health | None = None
-        self._n_threads, self._n_copied_draws = 1, 0
+        self._fallback = Fallback(any(np.dtype(x.dtype).kind != "f" for x in self.vars))
+        # Another step that moves one of these is likely to hold its prior.
+        self._priorless = [x.name for x in self.vars if lacks_prior(model, model.values_to_rvs[x])]
+        self._expect(None)
         self._build(initial_point)
         self._restart(rng)
 
     def _build(self, point: Point | None = None) -> None:
         point = point or _compat.initial_point(self._model)
-        options = self._options
-        graph = ModelGraph(self._model, options.names, point, self._compile_kwargs, options.backend)
+        self._stand_in: StandIn | None = None
+        assemble = functools.partial(self._assemble, point)
+        if notice := self._fallback.attempt(assemble, assemble)[1]:
+            warnings.warn(notice.text, stacklevel=4)
+
+    def _assemble(self, point: Point) -> None:
+        options, without = self._options, self._fallback.without
+        if Shortcut.FUSED in without:
+            options = replace(options, backend="pytensor")
+        graph = ModelGraph(
+            self._model, options.names, point, self._compile_kwargs, options.backend, without
+        )
         graph.rejections.is_on = options.on_error == "reject"
-        self._sampler = Sampler(Densities(graph, self._workers), options)
-        self._outline, self._n_named = _outline(self._model), len(self._model.named_vars)
-        check_storage(self._sampler.recorder.bytes_per_draw, None)
+        sampler = Sampler(Densities(graph, self._workers), options)
+        check_storage(sampler.recorder.bytes_per_draw, None)
         graph.dependence.forget()
+        self._sampler = sampler
+        self._outline, self._n_named = _outline(self._model), len(self._model.named_vars)
         self._run: Run | None = None
         self._saved: Record | None = None
 
-    def __getstate__(self) -> bytes:
-        # PyMC's own pickler would look for a notebook's `wrap_py` Op by name.
-        return pickling.dumps(vars(self) | {"_run": None, "_saved": self.chain})
+    def _is_stale(self, thorough: bool) -> bool:
+        graph = self._sampler.graph
+        has_grown = len(self._model.named_vars) != self._n_named
+        return has_grown or graph.without != self._fallback.without or graph.data_changed(thorough)
 
-    def __setstate__(self, state: bytes) -> None:
-        self.__dict__ = pickle.loads(state)
+    def _portable_state(self) -> dict[str, Any]:
+        return vars(self) | {"_run": None, "_saved": self.chain}
+
+    def _take_over(self, state: dict[str, Any]) -> None:
+        self.__dict__ = state | {"_is_copy": True}
+        self._health.serve_alone()
+        # For a population sampler, PyMC copies the step for each chain and reads its stats' types.
+        self._is_prepared = _compat.is_called_by_pymc()
+
+    def __getstate__(self) -> parcel.Parcel:
+        return parcel.pack(self._portable_state(), self._model)
+
+    def __setstate__(self, state: parcel.Parcel) -> None:
+        self._take_over(state.unpack())
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "MIISStep":
+        twin = object.__new__(type(self))
+        twin._take_over(parcel.deep_copy(self._portable_state(), self._model, memo))
+        return twin
 
     def _current_run(self) -> Run:
         if self._run is None:
@@ -105,45 +142,77 @@ class MIISStep(BlockedStep):
     @chain.setter
     def chain(self, saved: Record | None) -> None:
         self._run, self._saved = None, saved
+        self._left: Point = {}
 
     def _restart(self, rng: Seed) -> None:
         # One instance may serve many chains, and each must start untuned.
         self.rng = get_random_generator(rng, copy=False)
         self.tune, self.chain = True, None
-        if _compat.sampling_call() is None and not _compat.is_chain_process():
-            self._health, self._n_copied_draws = None, 0
+        self._n_sweeps = self._n_tuned = self._n_copied_draws = 0
+        self._is_watched = self._is_prepared = False
+        self._notices: list[Notice] = []
 
     def set_rng(self, rng: Seed) -> None:
         """Start a chain (PyMC 5)."""
-        self._restart(rng)
+        self._begin_chain(rng, None)
 
     def setup_chain(self, rng: Seed, tune: int, draws: int) -> None:
         """Start a chain (PyMC 6)."""
+        self._begin_chain(rng, draws)
+        if self._call is None:
+            check_chain_storage(self._sampler.recorder.bytes_per_draw, tune, draws)
+
+    def _begin_chain(self, rng: Seed, draws: int | None) -> None:
         self._restart(rng)
+        is_elsewhere = self._is_elsewhere()
+        is_running = _compat.is_called_by_pymc() if is_elsewhere else _compat.sampling_call()
+        if self._call is not None and not is_running:
+            self._expect(None)  # that call is over, and the step is being driven by hand
+        if is_elsewhere and self._workers is not None:
+            self._workers.check_chain_processes("spawn" if self._is_copy else "fork")
+        if call := self._call:
+            draws = call.draws if draws is None else draws
+            # PyMC's own trace starts as zeros and copies each stat at once, which saves us a copy.
+            self._n_copied_draws = (call.tune + call.draws) * call.copies_stats
+        self._health.begin_chain(draws)
+        self._is_watched = True
+
+    def _is_elsewhere(self) -> bool:
+        """Say whether this is a chain's process, and not the one that prepared the run."""
+        return os.getpid() != self._process and _compat.is_chain_process()
+
+    def _expect(self, call: _compat.SamplingCall | None) -> None:
+        """Get ready for a new run, of which `call` is all that is known."""
+        self._call = call and replace(call, model=None)
+        self._process, self._is_copy = os.getpid(), False
+        self._health = Health(call.chains if call and not call.parallel else None)
+        self._n_threads = min((call and call.threads_per_chain) or 1, os.cpu_count() or 1)
 
     def _prepare_run(self) -> None:
         """PyMC asks for the stats' types just before it samples: the only notice that we get."""
-        call = _compat.sampling_call()
-        if call is None or _compat.is_chain_process():
+        if self._is_prepared:
             return
-        # A step that was built in a nested model must see the terms of the one that is sampled.
-        if call.model is not None and all(x in call.model.value_vars for x in self.vars):
-            self._model = call.model
-        has_grown = len(self._model.named_vars) != self._n_named
-        if (
-            has_grown
-            or self._outline != _outline(self._model)
-            or self._sampler.graph.data_changed()
-        ):
+        call = _compat.sampling_call()
+        self._adopt(call and call.model)
+        if self._is_stale(thorough=True) or self._outline != _outline(self._model):
             self._build()
-        check_storage(self._sampler.recorder.bytes_per_draw, call)
-        if self._workers is not None and call.parallel:
-            self._workers.check_chain_processes(call.start_method)
-        self._n_threads = min(call.threads_per_chain or 1, os.cpu_count() or 1)
-        # PyMC's own trace starts as zeros and copies each stat at once, which saves us doing so.
-        is_plain = not (call.custom_trace or call.has_callback)
-        self._n_copied_draws = (call.tune + call.draws) * is_plain
-        self._health = Health(call, self._sampler)
+        self._stand_in = None
+        self._expect(call)
+        if call is not None:
+            check_storage(self._sampler.recorder.bytes_per_draw, call)
+            if self._workers is not None and call.parallel:
+                self._workers.check_chain_processes(call.start_method)
+
+    def _adopt(self, sampled: Model | None) -> None:
+        """Let a step that was built in a nested model see the terms of the one that is sampled."""
+        if sampled is None:
+            sampled = Model.get_context(error_if_none=False)
+        if sampled is None:
+            sampled = self._model.root
+        # A step that was copied with its model has a twin of it, with the same values and data.
+        is_twin = sampled.named_vars.keys() == self._model.named_vars.keys()
+        if not is_twin and all(x in sampled.value_vars for x in self.vars):
+            self._model = sampled
 
     @property
     def stats_dtypes(self) -> list[dict[str, Any]]:  # type: ignore[override]
@@ -176,23 +245,81 @@ class MIISStep(BlockedStep):
         point : dict
         stats : list of one dict
         """
-        has_grown = len(self._model.named_vars) != self._n_named
-        if has_grown or self._sampler.graph.data_changed(thorough=False):
-            self._build(point)
+        # Another step may edit data in place.
+        if self._is_stale(thorough=len(self.vars) < len(point)):
+            self._follow_changes(point)
+        self._refuse_rivals(point)
+        stats, notice = self._fallback.attempt(
+            lambda: self._sweep(point, self.tune), lambda: self._start_again(point)
+        )
+        self._n_sweeps += 1
+        self._n_tuned += self.tune
+        moved = self._moved(point)
+        self._left = {key: moved[key].copy() for key in self._priorless if self._is_watched}
+        if self._stand_in is not None and self._stand_in.prefix != self._sampler.recorder.prefix:
+            stats = self._stand_in.stats(point, moved, self._n_tuned)
+            notice = notice and notice._replace(text=f"{notice.text} {_PLAIN_ESTIMATES}")
+        self._notices += [notice] if notice else []
+        stats["warning"] = self._warning()
+        return moved, [stats]
+
+    def _follow_changes(self, point: Point) -> None:
+        graph = self._sampler.graph
+        start = {x.name: value for x, value in graph.start_values.items()}
+        # An untuned proposal is laid around the start, which therefore must not follow the chain.
+        fits = all(key in start and start[key].shape == np.shape(x) for key, x in point.items())
+        if self._is_watched and self._n_sweeps:
+            note = (
+                "The model's data changed in mid-chain. The MIIS step is rebuilt untuned each time "
+                "they do, which is slow. Make what another step changes a free variable."
+            )
+            self._notices.append(Notice("data", note))
+        self._build(start if fits else point)
+
+    def _sweep(self, point: Point, warm_up: bool) -> dict[str, Any]:
         run = self._current_run()
         for key, held in self._views.items():
             given = point[key]
             # Keep the digits that a float32 point has lost, unless another step has moved it.
             if given.dtype.char != "f" or not np.array_equal(held.astype(np.float32), given):
                 held[...] = given
-        stats: dict[str, Any] = run.sweep(self.tune, run.n_sweeps >= self._n_copied_draws)
-        health = None if self.tune else self._health
-        stats["warning"] = health and health.observe(run.chain)
+        return run.sweep(warm_up, self._n_sweeps >= self._n_copied_draws)
+
+    def _moved(self, point: Point) -> Point:
         # PyMC records a point by position, so the keys keep their order.
         moved = dict(point)
         for value in self.vars:
             moved[value.name] = self._views[value.name].astype(value.type.dtype)
-        return moved, [stats]
+        return moved
+
+    def _start_again(self, point: Point) -> dict[str, Any]:
+        """Rebuild the step on the fallback's path, repeat the warm-up so far, and sweep."""
+        self._stand_in = self._stand_in or StandIn(self._sampler.recorder, self._model)
+        self._assemble(point)
+        for _ in range(self._n_tuned):
+            self._sweep(point, warm_up=True)
+            point = self._moved(point)
+        return self._sweep(point, self.tune)
+
+    def _refuse_rivals(self, point: Point) -> None:
+        for key in (x for x, left in self._left.items() if not np.array_equal(left, point[x])):
+            raise ValueError(
+                f"{key!r} has a constant logp and another step moves it too, so its prior seems "
+                "to be in that step. This one would take it for flat, and the draws would be "
+                "wrong. Pass vars without it, so that only one step samples it."
+            )
+
+    def _warning(self) -> SamplerWarning | None:
+        health, notes = self._health, {}
+        if self._is_watched and not self.tune:
+            notes = health.observe(self._current_run().chain)
+        notices, self._notices = dict(self._notices), []
+        if notices and self._is_elsewhere():
+            # Only the main process can tell that another chain has said the same.
+            return _compat.warning_once(health.token, notices | notes)
+        if notices and (unsaid := _compat.warning_once(health.token, notices)):
+            warnings.warn(unsaid.message, stacklevel=3)
+        return _compat.warning_once(health.token, notes, health.form) if notes else None
 
     def _progressbar_config(self, n_chains: int = 1) -> tuple[list[Any], dict[str, list[Any]]]:  # type: ignore[override]
         return display.progress_columns(self._sampler, n_chains)

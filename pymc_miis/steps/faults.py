@@ -1,13 +1,14 @@
 """What a step says of a whole run: whether its stats fit in memory, and what went wrong."""
 
 import uuid
+import warnings
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
 import psutil
-from pymc.stats.convergence import SamplerWarning
 
-from pymc_miis._compat import SamplingCall, warning_once
+from pymc_miis._compat import SamplingCall
 from pymc_miis.record.format import LOW_MOVE_RATE, is_trapped
 from pymc_miis.sweep.chain import Chain, Sampler
 
@@ -30,62 +31,108 @@ def check_storage(bytes_per_draw: int, call: SamplingCall | None) -> None:
         )
 
 
+def check_chain_storage(bytes_per_draw: int, tune: int, draws: int) -> None:
+    """Warn of a chain whose stats cannot fit in memory, when its trace may yet be on disk."""
+    try:
+        check_storage(bytes_per_draw, SamplingCall(draws, tune, 1, 1, None, None, False, False))
+    except ValueError as error:
+        warnings.warn(f"{error} A trace on disk needs no such memory.", stacklevel=2)
+
+
+def _is_round(count: int) -> bool:
+    return str(count).rstrip("0") in ("1", "2", "5")
+
+
 class Health:
-    """Watches the kept draws of one call of `pm.sample`, and sums up their faults at its end."""
+    """Watches the kept draws of one call of `pm.sample`, and reports each kind of fault once.
 
-    def __init__(self, call: SamplingCall, sampler: Sampler) -> None:
-        self._sampler, self._draws = sampler, call.draws
-        self._remaining = call.draws * (1 if call.parallel else call.chains)
-        self._invalid, self._n_rejected = np.zeros(len(sampler.plan.blocks), np.int64), 0
-        self._changes = [np.zeros(len(block.sizes), np.int32) for block in sampler.plan.blocks]
-        self._notes: dict[str, None] = {}
-        self._token = uuid.uuid4().hex
-        self._where = "In one chain: " * call.parallel
+    It reports when a chain ends. If nothing says when that is, it reports after 1, 2, 5, 10, 20,
+    ... draws.
 
-    def observe(self, chain: Chain) -> SamplerWarning | None:
-        stats = chain.writer.stats
-        self._invalid += stats["invalid"]
+    Parameters
+    ----------
+    n_chains
+        How many chains this very object is known to serve in turn. Their faults are added up.
+    """
+
+    def __init__(self, n_chains: int | None) -> None:
+        self.token, self._n_chains_left = uuid.uuid4().hex, n_chains
+        self._invalid: Counter[tuple[str, ...]] = Counter()
+        self._n_rejected = 0
+        self._notes: dict[str, str] = {}
+        self.begin_chain(None)
+
+    def serve_alone(self) -> None:
+        """Note that this is a copy, which will hear of no other chain."""
+        self._n_chains_left = None
+
+    def begin_chain(self, draws: int | None) -> None:
+        self._length, self._n_draws = draws, 0
+        self._sampler: Sampler | None = None
+        if not self._n_chains_left:
+            self._invalid, self._n_rejected, self._notes = Counter(), 0, {}
+
+    def observe(self, chain: Chain) -> dict[str, str]:
+        """Count one kept draw, and return the notes that are due, by their kind."""
+        self._count(chain)
+        is_last = self._n_draws == self._length
+        if not (is_last or (self._length is None and _is_round(self._n_draws))):
+            return {}
+        if is_last or self._n_watched >= _SHORTEST_RUN:
+            self._notes |= {note: note for note in self._of_chain(chain)}
+        if is_last and self._n_chains_left:
+            self._n_chains_left -= 1
+            if self._n_chains_left:
+                return {}
+        return self._of_run(chain) | self._notes
+
+    @property
+    def form(self) -> str:
+        """The message around the notes."""
+        if self._n_chains_left is not None:
+            return "{} pymc_miis.diagnose says more."
+        where = "In one chain" if self._length else f"By draw {self._n_draws} of one chain"
+        return where + ": {} pymc_miis.diagnose says more."
+
+    def _count(self, chain: Chain) -> None:
+        stats, blocks = chain.writer.stats, chain.sampler.plan.blocks
+        if chain.sampler is not self._sampler:  # new data, or a fallback, may change the plan
+            self._sampler, self._n_watched = chain.sampler, 0
+            self._changes = [np.zeros(len(block.sizes), np.int32) for block in blocks]
+        for block, count in zip(blocks, stats["invalid"].tolist(), strict=True):
+            if count:
+                self._invalid[tuple(block.names)] += count
         self._n_rejected += int(stats["rejected"].sum()) if stats["rejected"].size else 0
         for changes, moved in zip(self._changes, chain.writer.moved, strict=True):
             changes += moved
-        self._remaining -= 1
-        if self._remaining % self._draws == 0:
-            self._notes |= dict.fromkeys(self._of_chain(chain))
-        if self._remaining or not (notes := [*self._of_run(), *self._notes]):
-            return None
-        message = f"{self._where}{' '.join(notes)} pymc_miis.diagnose says more."
-        return warning_once(self._token + "".join(x[:20] for x in notes), message)
+        self._n_draws += 1
+        self._n_watched += 1
 
-    def _of_run(self) -> Iterator[str]:
-        blocks = self._sampler.plan.blocks
-        if names := [
-            x for block, n in zip(blocks, self._invalid, strict=True) if n for x in block.names
-        ]:
-            yield (
-                f"The log density was NaN at {self._invalid.sum()} particles of "
+    def _of_run(self, chain: Chain) -> dict[str, str]:
+        notes = {}
+        if names := [name for block in self._invalid for name in block]:
+            notes["invalid"] = (
+                f"The log density was NaN at {self._invalid.total()} particles of "
                 f"{', '.join(names)}. They got no weight, as if the density were zero there. If it "
                 "should not be, look for the log or the root of a negative number in the model."
             )
         if self._n_rejected:
-            yield (
+            notes["rejected"] = (
                 f"The model raised an error at {self._n_rejected} particles, which got no weight. "
-                f"The last was {self._sampler.graph.rejections.example}."
+                f"The last was {chain.sampler.graph.rejections.example}."
             )
+        return notes
 
     def _of_chain(self, chain: Chain) -> Iterator[str]:
-        for number, block in enumerate(self._sampler.plan.blocks):
-            changes, names, (group, mass) = (
-                self._changes[number],
-                ", ".join(block.names),
-                chain.traps[number],
-            )
+        for number, block in enumerate(chain.sampler.plan.blocks):
+            changes, names = self._changes[number], ", ".join(block.names)
+            group, mass = chain.traps[number]
             if mass > 0 and is_trapped(
-                changes[int(group)], changes[int(group)] / self._draws, mass
+                changes[int(group)], changes[int(group)] / self._n_watched, mass
             ):
                 yield f"Some of {names} hardly ever change, although other values are likely."
-            elif not block.is_discrete and changes.min() < LOW_MOVE_RATE * self._draws - 3:
+            elif not block.is_discrete and changes.min() < LOW_MOVE_RATE * self._n_watched - 3:
                 yield f"Some of {names} rarely move."
-            changes[...] = 0
         for move in chain.running():
             if move.proposer.n_modes > 1:
                 yield (

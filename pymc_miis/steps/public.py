@@ -60,7 +60,8 @@ class MIISGibbs(MIISStep):
     Parameters
     ----------
     vars : list of variables, optional
-        By default, all free variables. PyMC assigns its own steps to the rest.
+        By default, all free variables except those, such as BART's, whose prior is in a step of
+        their own. PyMC assigns steps to the rest.
     blocks : list of lists of variables, optional
         The blocks, in order. Each moves apart from the others, and the integers of a mixed one
         move with its continuous values. The step chooses blocks for any variables left out.
@@ -107,7 +108,8 @@ class MIIS(MIISStep):
     Parameters
     ----------
     vars : list of variables, optional
-        By default, all free variables. PyMC assigns its own steps to the rest.
+        By default, all free variables except those, such as BART's, whose prior is in a step of
+        their own. PyMC assigns steps to the rest.
     proposal : Proposal, PyMC distribution, or dict from variables to those, optional
         A distribution is on the variable's own scale, and may depend on variables outside the
         block. By default, warm-up fits a heavy-tailed proposal.
@@ -156,7 +158,8 @@ class MIISRandomWalk(MIISStep):
     Parameters
     ----------
     vars : list of variables, optional
-        By default, all free variables. PyMC assigns its own steps to the rest.
+        By default, all free variables except those, such as BART's, whose prior is in a step of
+        their own. PyMC assigns steps to the rest.
     cov : array_like, optional
         The covariance of each of those two steps, for the unconstrained values of `vars`,
         flattened in order: a matrix, a vector of variances, or one variance. If given, it is used

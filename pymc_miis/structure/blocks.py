@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_miis.graph.model import ModelGraph
+from pymc_miis.graph.shortcuts import Shortcut
 from pymc_miis.structure.groups import Coupling
 from pymc_miis.structure.labels import Reading
 from pymc_miis.structure.support import state_range, state_ranges
@@ -21,6 +22,10 @@ def is_chain_or_grid(coupling: Coupling) -> bool:
         return False
     colours = coupling.colours()
     return colours is not None and colours.colour.max() < _MOST_COLOURS
+
+
+def _is_chain(graph: ModelGraph, names: list[str]) -> bool:
+    return Shortcut.LABELS not in graph.without and Reading(graph, names).path() is not None
 
 
 def _joined(graph: ModelGraph, names: list[str]) -> list[list[str]]:
@@ -41,7 +46,7 @@ def _joined(graph: ModelGraph, names: list[str]) -> list[list[str]]:
             grouping, (low, high) = Coupling(graph, members).groups(), state_ranges(graph, members)
             states = np.bincount(grouping.group, np.log1p(high - low)[grouping.elements])
             are_few = states.max() < np.log(FEW_JOINT_STATES + 0.5)
-            if grouping.sizes.max() > 1 and (are_few or Reading(graph, members).path() is not None):
+            if grouping.sizes.max() > 1 and (are_few or _is_chain(graph, members)):
                 blocks.append(sorted(members, key=names.index))
                 continue
         blocks += [[name] for name in members]

@@ -1,0 +1,12 @@
+"""The analyses and faster paths that a step can do without, and how a message names each."""
+
+import enum
+
+
+class Shortcut(enum.Enum):
+    LABELS = "sums over labels"
+    FIELDS = "the moves of fields"
+    GRADIENT = "gradients"
+    FUSED = "the fused loops"
+    ANALYSIS = "looking inside the log densities"
+    ATOMS = "the check for point masses"
