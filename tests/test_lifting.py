@@ -6,17 +6,24 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from pymc.distributions import dist_math
+from pytensor.scalar import math
+from pytensor.scalar.basic import ScalarOp
+from pytensor.tensor.elemwise import Elemwise
 from scipy import special, stats
 
 import pymc_miis as miis
 from pymc_miis import _compat
 from pymc_miis.graph import algebra, nodes, numeric
 from pymc_miis.graph.lifting import Lifting
+from pymc_miis.graph.lowering import Lowering
 from pymc_miis.native import functions
 from tests.helpers import assert_means, quadrature, sample
 
+SCALARS = [x for home in (math, dist_math) for x in vars(home).values() if isinstance(x, ScalarOp)]
+SPECIAL = {name: x for x in SCALARS if (name := _compat.scipy_name(x))}
 ARITIES = {
-    **{name: x.scalar_op.nin for name, x in _compat.special_functions().items()},
+    **{name: x.nin for name, x in SPECIAL.items()},
     **{name: len(inspect.signature(x).parameters) for name, x in functions._FUNCTIONS.items()},
     **dict.fromkeys([*functions._INTRINSICS, *functions._C_LIBRARY], 1),
     "pow": 2,
@@ -29,10 +36,14 @@ def test_every_function_of_the_fused_loops_is_lifted_to_itself():
     table = np.array([[0.3, 0.5, 2.5, -0.5], [0.6, 0.2, 1.5, 0.0], [0.4, 0.9, 0.1, 0.7], [0.2] * 4])
     inputs = [pt.dvector(shape=(4,)) for _ in table]
     unknowns = [nodes.Unknown((4,), name=str(n), start=4 * n) for n in range(len(table))]
-    lifting = Lifting(dict(zip(unknowns, inputs, strict=True)))
+    lowering = Lowering(dict(zip(inputs, unknowns, strict=True)), {})
+    lifting = Lifting(lowering.origins, lowering.ops)
     supported = {name: n for name, n in ARITIES.items() if functions.is_supported(name, n)}
-    assert "scipy.special.betainc" in supported
+    assert {"scipy.special.betainc", "scipy.special.i0e"} < set(supported)
     for name, count in supported.items():
+        if name in SPECIAL:
+            lowering.lower(Elemwise(SPECIAL[name])(*inputs[:count]))
+        # A new node has no origin, as in the table of a label.
         lifted = lifting.lift(algebra.apply(name, *unknowns[:count]))
         with np.errstate(all="ignore"):
             (found,) = _compat.evaluate([lifted], dict(zip(inputs, table, strict=True)))

@@ -33,7 +33,6 @@ from pymc_miis._compat.ops import (
     operations,
     scalar_op,
     scipy_name,
-    special_functions,
     stand_in,
     stored_value,
 )
@@ -115,7 +114,6 @@ __all__ = [
     "scipy_name",
     "simplify",
     "simplify_for_gradient",
-    "special_functions",
     "stand_in",
     "stored_value",
     "truncation_bounds",

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import cloudpickle
-import pytensor.scalar.math
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import FromFunctionOp
@@ -65,12 +64,6 @@ def scalar_op(op: Op) -> ScalarOp | None:
 def scipy_name(scalar: ScalarOp) -> str | None:
     name = (getattr(scalar, "nfunc_spec", None) or [""])[0]
     return name if name.startswith("scipy.special.") else None
-
-
-def special_functions() -> dict[str, Op]:
-    """Map the name of each SciPy function that PyTensor has to its elementwise Op."""
-    scalars = [x for x in vars(pytensor.scalar.math).values() if isinstance(x, ScalarOp)]
-    return {name: Elemwise(x) for x in scalars if (name := scipy_name(x))}
 
 
 def inner_graph(op: Op) -> tuple[list[Variable], list[Variable]] | None:

@@ -10,9 +10,9 @@ from collections.abc import Mapping
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
+from pytensor.graph.op import Op
 from pytensor.tensor import TensorVariable
 
-from pymc_miis import _compat
 from pymc_miis.graph import nodes
 from pymc_miis.graph.nodes import Constant, Lookup, Map, Node, Reduce, Running, Take
 
@@ -24,7 +24,6 @@ _FUNCTIONS = {
     "not": lambda x: pt.eq(x, 0),
     "rint": lambda x: pt.round(x, mode="half_to_even"),
     "round": lambda x: pt.round(x, mode="half_away_from_zero"),
-    **_compat.special_functions(),
 }
 _REDUCTIONS = {
     "add": pt.sum, "mul": pt.prod, "maximum": pt.max, "minimum": pt.min, "and": pt.all, "or": pt.any
@@ -32,10 +31,10 @@ _REDUCTIONS = {
 
 
 class Lifting:
-    """Maps nodes to flat PyTensor vectors of doubles, given the `origins` of a lowering."""
+    """Maps nodes to flat PyTensor vectors of doubles, given what a lowering has met."""
 
-    def __init__(self, origins: Mapping[Node, Variable]) -> None:
-        self._origins = origins
+    def __init__(self, origins: Mapping[Node, Variable], ops: Mapping[str, Op]) -> None:
+        self._origins, self._ops = origins, ops
         self._lifted: dict[Node, TensorVariable] = {}
 
     def lift(self, node: Node) -> TensorVariable:
@@ -58,7 +57,7 @@ class Lifting:
             case Constant():
                 return pt.constant(np.array(node.values))
             case Map(function=name):
-                function = _FUNCTIONS.get(name) or getattr(pt, name)
+                function = _FUNCTIONS.get(name) or self._ops.get(name) or getattr(pt, name)
                 result = function(*map(self._operand, node.inputs))
                 return result if result.ndim else pt.full((node.size,), result)
             case Take():

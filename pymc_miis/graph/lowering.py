@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.basic import Constant as GraphConstant
+from pytensor.graph.op import Op
 from pytensor.graph.traversal import toposort
 
 from pymc_miis import _compat
@@ -33,12 +34,15 @@ class Lowering:
     ----------
     origins
         The first variable that each node stands for.
+    ops
+        The Op, of PyTensor or of PyMC, for each of SciPy's special functions that was met.
     """
 
     def __init__(self, inputs: dict[Variable, Node], start: dict[Variable, NDArray]) -> None:
         self._nodes = dict(inputs)
         self._start = start
         self.origins = {node: variable for variable, node in inputs.items()}
+        self.ops: dict[str, Op] = {}
         self._values: dict[Variable, Any] = {}
 
     def lower(self, variable: Variable) -> Node:

@@ -101,7 +101,7 @@ class ModelGraph:
         self.start_values = start
         self.start = np.concatenate([np.ravel(value) for value in start.values()], dtype=float)
         self._lowering = self.new_lowering()
-        self._lifting = Lifting(self._lowering.origins)
+        self._lifting = Lifting(self._lowering.origins, self._lowering.ops)
         self.dependence = Dependence(list(self.unknowns.values()))
 
         owners = model.free_RVs + model.observed_RVs + model.potentials

@@ -8,6 +8,7 @@ import pytensor
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from pytensor.scalar.basic import ScalarOp
+from pytensor.tensor.elemwise import Elemwise
 
 from pymc_miis import _compat
 from pymc_miis.graph import algebra, bounds, nodes
@@ -37,6 +38,8 @@ _UNCHANGED = {
 class Known(Protocol):
     """What has been translated so far."""
 
+    ops: dict[str, Op]
+
     def node(self, variable: Variable) -> Node: ...
     def is_known(self, variable: Variable) -> bool: ...
     def value(self, variable: Variable) -> Any: ...
@@ -60,6 +63,8 @@ def translate(node: Apply, lowering: Known) -> list[Node] | None:
         if (scalar := _compat.scalar_op(op)) is not None and len(node.outputs) == 1:
             reduces = hasattr(op, "axis")
             result = _reduction(node, inputs[0]) if reduces else _elementwise(scalar, node, inputs)
+            if special := _compat.scipy_name(scalar):
+                lowering.ops[special] = Elemwise(scalar)
         else:
             result = _linear_algebra(core, inputs) or _other(op, node, inputs)
     else:

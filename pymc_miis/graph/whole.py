@@ -4,6 +4,7 @@ import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
+from pytensor.graph.op import Op
 from pytensor.graph.traversal import ancestors
 
 from pymc_miis import _compat
@@ -30,6 +31,7 @@ class WholeLowering:
     def __init__(self, inputs: dict[Variable, Node], start: dict[Variable, NDArray]) -> None:
         self._inputs, self._nodes, self._start = inputs, dict(inputs), start
         self.origins = {node: variable for variable, node in inputs.items()}
+        self.ops: dict[str, Op] = {}
 
     def lower(self, variable: Variable) -> Node:
         if variable not in self._nodes:
