@@ -238,7 +238,9 @@ class ModelGraph:
         for shared, (original, frozen) in self._data.items():
             value = _compat.stored_value(shared)
             if thorough or value is not original:
-                if not np.array_equal(_compat.dense(value), _compat.dense(frozen), equal_nan=True):
+                pair = _compat.dense(value), _compat.dense(frozen)
+                # Allowing for NaN is several times slower, and this may run in every sweep.
+                if not (np.array_equal(*pair) or np.array_equal(*pair, equal_nan=True)):
                     return True
                 self._data[shared] = (value, frozen)
         return False
