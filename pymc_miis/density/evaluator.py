@@ -258,7 +258,7 @@ class OpaqueInputs:
             where += (
                 '. If it may fail at some points, pass on_error="reject" to the step. To keep the '
                 "draws of a run that fails, sample with trace=ZarrTrace(folder), and open them "
-                "with pymc_miis.recover(folder)."
+                "with pymc_miis.recover(folder), on PyMC 6.5 or later."
             )
         raise_at(error, where)
 

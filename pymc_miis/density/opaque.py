@@ -14,6 +14,7 @@ from pytensor.graph.replace import clone_replace, vectorize_graph
 
 from pymc_miis import _compat
 from pymc_miis.density.errors import Failures, ParticleError
+from pymc_miis.native.cache import despite_caches
 
 _COMPILING = threading.Lock()  # PyTensor's configuration is global
 
@@ -69,7 +70,8 @@ class BatchFunction:
             interpreted = self.is_black_box
             mode = _compat.interpreted_mode(outputs) if interpreted else _compat.compiled_mode()
             options = {"mode": mode} | self._options
-            self._compiled[vectorised] = _compat.compile_function(inputs, outputs, options)
+            function = _compat.compile_function(inputs, outputs, options)
+            self._compiled[vectorised] = function if interpreted else despite_caches(function)
         return self._compiled[vectorised]
 
     def __call__(self, arguments: Sequence[NDArray], failures: Failures = None) -> NDArray:

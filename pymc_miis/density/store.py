@@ -69,6 +69,8 @@ class Densities:
                     self._priors[name] = VariableProposal(graph, name, ())
                 if (prior := self._priors[name]) is not None:
                     draws[mine] = prior.draw(count, state, rng)[places[mine]]
+            except MemoryError:
+                raise
             except Exception:
                 continue
         return draws

@@ -70,6 +70,8 @@ class Search:
         self._left -= points.shape[2]
         try:
             heights = self._log_density(np.ascontiguousarray(points))
+        except MemoryError:
+            raise
         except Exception:
             return np.full(points.shape[::2], -np.inf)
         return np.where(np.isfinite(heights), heights, -np.inf)

@@ -6,9 +6,9 @@ from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
-import psutil
 
 from pymc_miis._compat import SamplingCall
+from pymc_miis.native.memory import memory_limit
 from pymc_miis.record.format import LOW_MOVE_RATE, is_trapped
 from pymc_miis.sweep.chain import Chain, Sampler
 
@@ -21,12 +21,12 @@ def check_storage(bytes_per_draw: int, call: SamplingCall | None) -> None:
         return
     # PyMC allocates warm-up too, and copies the kept draws once more into the result.
     rows = call.chains * (call.tune + 2 * call.draws) if call else _SHORTEST_RUN
-    needed, memory = rows * bytes_per_draw, psutil.virtual_memory().total
+    needed, memory = rows * bytes_per_draw, memory_limit()
     if needed > memory:
         run = f"{call.chains} chains of {call.draws} draws" if call else f"even {rows} draws"
         raise ValueError(
             f"The MIIS stats take {bytes_per_draw / 1e6:,.1f} MB a draw, so {run} need "
-            f"{needed / 1e9:,.1f} GB of memory, and this machine has {memory / 1e9:,.1f} GB. "
+            f"{needed / 1e9:,.1f} GB of memory, and this process may use {memory / 1e9:,.1f} GB. "
             'Pass store="moments" or a smaller n_particles, or take fewer draws.'
         )
 
