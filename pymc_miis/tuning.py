@@ -4,6 +4,7 @@ Nothing here is timed. Costs are estimated from the graph, in nanoseconds, so th
 gives the same draws. `sweep/run.py` applies the schedule, and the moves read the constants.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -213,6 +214,39 @@ def most_directions(n_draws: int, size: int, gradient: float) -> int:
 def metric_prior(n_draws: int, size: int) -> float:
     """Return how many draws the diagonal counts for. It fills the axes that few draws miss."""
     return 1e-6 if n_draws > 1.5 * size else 1e-4 * size
+
+
+# The audit of the gradient ------------------------------------------------------------------------
+
+# A line's stretches, in units of the way between two draws. Its ends are spread three times as
+# wide as the draws, so one line in four crosses a wall that lies 3.5 sds out.
+LINE_STARTS = (-2.5, -1.5, -0.5, 0.5)
+FIRST_LINES = 12  # as warm-up ends; a wall that is found then spoils no draw's other controls
+SWEEPS_PER_AUDIT_DRAW, FEWEST_AUDIT_DRAWS = 4, 6
+MOST_HALVINGS = 8  # of a line's stretches, by when a smooth density's gaps are mostly gone
+LEAST_JUMP = 1e-3  # of the log density; a smaller one biases a mean by less than any error bar
+WALL_STEEPNESS = 6.0  # per sd; the kink of a Laplace prior has 2.8
+WALL_STRETCH, WALL_ABRUPTNESS = 0.25, 0.75  # over a longer one, a horseshoe looks abrupt too
+MOST_WALLS = 3  # that are told apart; a posterior with more may have any number
+MOST_LEADS, MOST_AIMING_ROUNDS = 3, 80  # a lead into a tail then costs a tenth of the audit
+PROFILES_PER_LEAD = 3
+NEAR_TAIL = 2.0  # sds past the farthest draw
+MOST_MISSED_DRAWS = 6.0  # that chance alone may leave out of a tail
+LEAST_UNSEEN_SHIFT = 1e-4  # in sds
+
+
+def draws_kept_for_audit(size: int) -> int:
+    return int(np.clip(4_000_000 // size, 8, 32))
+
+
+def searches_line(n_draws: int) -> bool:
+    """Say whether a line is searched now: after 4, 16, 36, 64, ... kept draws."""
+    return n_draws > 0 and n_draws % 4 == 0 and math.isqrt(n_draws) ** 2 == n_draws
+
+
+def farthest_fall(size: int) -> float:
+    """Return the fall of the log density at which a line ends. A Gaussian's is 3.75 an element."""
+    return 12.0 + 6.0 * size
 
 
 # Fields ------------------------------------------------------------------------------------------
