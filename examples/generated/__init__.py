@@ -1,0 +1,1 @@
+"""A seeded generator of awkward models whose posterior means are known."""
