@@ -7,6 +7,7 @@ class Shortcut(enum.Enum):
     LABELS = "sums over labels"
     FIELDS = "the moves of fields"
     GRADIENT = "gradients"
+    SEARCHES = "the searches for modes, trapped values and controls"
     FUSED = "the fused loops"
     ANALYSIS = "looking inside the log densities"
     ATOMS = "the check for point masses"

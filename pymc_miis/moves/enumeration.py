@@ -120,7 +120,8 @@ class Redraw(Stay):
 
     def verify_at(self, points: NDArray) -> bool:
         if not self._density.verify(self.cloud.state, points):
-            raise ValueError(
+            # This is no refusal: the step goes on without the sum.
+            raise RuntimeError(
                 "The other variables move with these labels summed out, and that sum rests on "
                 'fused terms that differ from PyMC\'s own. Pass backend="pytensor".'
             )

@@ -27,6 +27,7 @@ _PATHS = (
     frozenset({Shortcut.LABELS}),
     frozenset({Shortcut.FIELDS}),
     frozenset({Shortcut.GRADIENT}),
+    frozenset({Shortcut.SEARCHES}),
     frozenset({Shortcut.FUSED}),
     _PLAIN - {Shortcut.ANALYSIS},
     _PLAIN,
@@ -35,9 +36,16 @@ _PATHS = (
 )
 # A failure in these modules has its shortcut tried first. Another path might only put it off.
 _HOMES = {
+    Shortcut.SEARCHES: ("fitting.search", "sweep.audit", "sweep.scores", "sweep.traps"),
     Shortcut.FUSED: ("density.fused.",),
     Shortcut.GRADIENT: ("density.gradient",),
-    Shortcut.LABELS: ("plan.sums", "structure.labels", "moves.paths", "moves.selection"),
+    Shortcut.LABELS: (
+        "plan.sums",
+        "structure.labels",
+        "moves.enumeration",
+        "moves.paths",
+        "moves.selection",
+    ),
     Shortcut.FIELDS: ("plan.fields", "moves.field", "moves.orbit", "moves.bearing"),
 }
 
