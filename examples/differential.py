@@ -163,7 +163,7 @@ class Comparison:
             if (slopes := call(self.dlogp, graph, state)) is None:
                 continue
             self.tally["gradients"] += 1
-            found = gradient(state, state[own, None])[2:, 0]
+            found = gradient(state, state[own, None])[1:, 0]
             # PyMC's gradient is often NaN where its density is not.
             slopes = np.where(np.isfinite(slopes), slopes, found)
             if overflows(state):

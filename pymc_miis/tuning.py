@@ -182,10 +182,8 @@ MOST_STEPS = 512.0  # as far as NUTS moves with its deepest tree
 STEPS_PER_PARTICLE = 4  # windows average the energy error, at a quarter more steps
 PATH_PARTICLES = 8
 LOST_ENERGY = 1000.0  # a path with such an error has blown up, as for NUTS
-TAME_ENERGY = 50.0
 FEWEST_FOR_CORRELATIONS = 24  # draws; before that the chain may still be on its way
 MOST_RESCALING = 1e3  # in one window, lest a few far draws decide
-DRAWS_PER_PROBE = 4  # a default run still finds an edge four sds out, where it biases nothing
 LEAST_CORRECTION = 2.5  # a smaller ratio of variances is mostly noise, and costs little to ignore
 
 

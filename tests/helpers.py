@@ -10,6 +10,8 @@ import pytensor.tensor as pt
 from scipy import stats
 
 import pymc_miis as miis
+from pymc_miis.estimators import gradients, guard
+from pymc_miis.fitting import walls
 from pymc_miis.native.calls import from_python
 
 # Set MIIS_TEST_SEED to check that no test depends on its seed.
@@ -81,6 +83,14 @@ def sabotage(monkeypatch, kind, spoil, before=False):
         return extra + original(self) if before else original(self) + extra
 
     monkeypatch.setattr(kind, "calls", calls)
+
+
+def without_guards(monkeypatch, audit=False):
+    """Trust every gradient, or with `audit` all but those in which the audit finds a fault."""
+    monkeypatch.setattr(gradients, "_largest_z", lambda values: 0.0)
+    monkeypatch.setattr(guard, "_WIDEST_GAP", np.inf)
+    if not audit:
+        monkeypatch.setattr(walls.Line, "faults", lambda *_: ())
 
 
 def assert_invariant(step, name, law, transform=lambda x: x, sweeps=8, least_moved=0.2):

@@ -160,7 +160,7 @@ def test_a_broken_gradient_is_found(monkeypatch):
         assert not gradient.verify(graph.start, point)
     assert gradient.native is None
     exact = [[0], [1], [1]] - special.expit(point) - point / 100**2
-    np.testing.assert_allclose(gradient(graph.start, point)[2:], exact)
+    np.testing.assert_allclose(gradient(graph.start, point)[1:], exact)
 
 
 def test_noise_and_overflow_raise_no_alarm():

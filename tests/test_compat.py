@@ -12,7 +12,7 @@ from pytensor.graph.replace import vectorize_graph
 
 import pymc_miis as miis
 from pymc_miis import _compat
-from tests.helpers import IS_PYMC_6, interpreted, sample
+from tests.helpers import interpreted, sample
 
 
 def test_the_settings_of_pm_sample_can_be_read():
@@ -84,10 +84,3 @@ def test_the_parts_of_wrapped_distributions_can_be_read():
     whole, mask = _compat.imputed_part(model["y_unobserved"])
     assert _compat.is_draw(whole)
     assert mask.eval(**interpreted()).tolist() == [False, True]
-
-
-def test_a_users_gradient_of_a_wrapped_graph_is_seen():
-    x = pt.dscalar()
-    keyword = "pullback" if IS_PYMC_6 else "lop_overrides"
-    assert _compat.has_own_gradient(OpFromGraph([x], [2 * x], **{keyword: lambda x, y, g: g}))
-    assert not _compat.has_own_gradient(OpFromGraph([x], [2 * x]))

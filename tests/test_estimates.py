@@ -183,12 +183,17 @@ def test_errors_allow_for_excursions_that_a_run_has_not_seen():
     assert 0.93 < np.mean(misses < np.sqrt(errors.variance_of_mean(draws))) < 0.99
 
 
+def evidence_of(draws):
+    """Return draws without particles, whose errors have no floor."""
+    own, plain = np.empty((1, 0, *draws.shape[1:])), errors.variance_of_mean(draws)
+    return guard.Evidence(draws, plain, own, np.empty((1, 0)), np.empty(0), is_gaussian=True)
+
+
 def test_one_excursion_does_not_take_the_whole_gain():
     control, noise = np.random.default_rng(0).normal(size=(2, 1, 2, 1000))
     noise[0, 0, 500:510] += 8
-    draws, own = control + 0.03 * noise, np.empty((1, 0, 2, 1000))
-    fits, plain = [regression.Regression(control[:0], control)], errors.variance_of_mean(draws)
-    found = guard.choose(draws, own, plain, fits, 1).variance
+    draws, fits = control + 0.03 * noise, [regression.Regression(control[:0], control)]
+    found = guard.control_variates(evidence_of(draws), fits, 1).variance
     assert found == pytest.approx(errors.variance_of_mean(0.03 * noise), rel=0.2)
 
 
@@ -205,9 +210,8 @@ def test_the_guard_keeps_useless_controls_from_doing_harm(memory, n_chains, n_dr
         controls = noise[1:, :, 1000:]
         controls[0], controls[1] = 0.0, controls[2]  # one constant, and two collinear
         fits = [regression.Regression(series[1:], controls)]
-        own, plain = np.empty((1, 0, n_chains, n_draws)), errors.variance_of_mean(series[:1])
-        choice = guard.choose(series[:1], own, plain, fits, n_useless)
-        squares += choice.series.mean() ** 2, series[0].mean() ** 2
+        choice = guard.control_variates(evidence_of(series[:1]), fits, n_useless)
+        squares += choice.mean[0] ** 2, series[0].mean() ** 2
     assert squares[0] < 1.2 * squares[1]
 
 

@@ -15,6 +15,8 @@ import pymc_miis as miis
 from pymc_miis import _compat
 from pymc_miis.density import gradient
 from pymc_miis.density.fused import machine
+from pymc_miis.fitting.search import Search
+from pymc_miis.fitting.walls import Line
 from pymc_miis.graph import bounds, rounding, rules
 from pymc_miis.graph.shortcuts import Shortcut
 from pymc_miis.moves.field import Field
@@ -22,6 +24,7 @@ from pymc_miis.plan import fields, sums
 from pymc_miis.steps.fallback import SWITCH
 from pymc_miis.structure import support
 from pymc_miis.sweep.run import Run
+from pymc_miis.sweep.traps import TrapSearch
 from tests.helpers import assert_means, interpreted, quadrature, sample
 
 Y = np.array([-1.0, 0.3, 2.5, 1.1, 0.2, 3.0])
@@ -59,6 +62,12 @@ def selection():
     return model, {"used": on / (on + off), "slope": on / (on + off) * Y / 2}
 
 
+def skewed():
+    with pm.Model() as model:
+        pm.Gamma("x", 3, 1)
+    return model, {"x": 3}
+
+
 def fail(*args, **kwargs):
     raise ValueError("an accident")
 
@@ -93,6 +102,9 @@ STAGES = {
     "finding fields": (fields, "find_fields", hierarchy, Shortcut.FIELDS),
     "building fields": (Field, "__init__", hierarchy, Shortcut.FIELDS),
     "gradient": (gradient.Gradient, "__init__", hierarchy, Shortcut.GRADIENT),
+    "modes": (Search, "run", skewed, Shortcut.SEARCHES),
+    "traps": (TrapSearch, "worst", mixture, Shortcut.SEARCHES),
+    "walls": (Line, "faults", hierarchy, Shortcut.SEARCHES),
 }
 
 

@@ -137,6 +137,10 @@ REFUSED = {
     "overlap": (lambda x: part(x, draw=np.r_[:300, 200:N]), "copies"),
     "random": (lambda x: part(x, draw=SHUFFLED[:200]), "evenly"),
     "by value": (lambda x: part(x, chain=[0], draw=first_chain(x).values > 0), "evenly"),
+    "by value, relabelled": (
+        lambda x: each(part(x, chain=[0], draw=first_chain(x).values > 0), relabelled),
+        "evenly",
+    ),
     "one outlier": (lambda x: part(x, draw=np.delete(np.arange(N), 200)), "evenly"),
     "where": (lambda x: each(x, lambda y: y.where(x["posterior"]["x1"] > 0)), "evenly"),
     "where and drop": (

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import pymc_miis as miis
-from pymc_miis.estimators import regression, stein
+from pymc_miis.estimators import guard, regression, stein
 from pymc_miis.record.reader import Record
 from tests.helpers import SEED, assert_means, sample
 
@@ -53,6 +53,7 @@ def test_draws_that_were_changed_do_not_meet_the_gradient(regression_run, monkey
     changed["posterior"]["b"] = 3 * idata["posterior"]["b"]
     assert_shape(changed, wider, least_ess=300)
     monkeypatch.setattr(Record, "is_verified", lambda *_: True)
+    monkeypatch.setattr(guard, "_WIDEST_GAP", np.inf)
     with pytest.raises(AssertionError, match="errors from"):
         assert_shape(changed, wider, least_ess=300)
 

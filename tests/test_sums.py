@@ -63,7 +63,7 @@ def test_the_gradient_of_a_chain_is_fused_and_true():
 
     differences = [(at(x)[0] - at(-x)[0]) / 2e-5 for x in 1e-5 * np.eye(6)]
     assert gradient.native is not None
-    np.testing.assert_allclose(at(np.zeros(6))[2:], differences, rtol=1e-5)
+    np.testing.assert_allclose(at(np.zeros(6))[1:], differences, rtol=1e-5)
 
 
 @pytest.mark.parametrize(("n_years", "kind"), [(2, "enumeration"), (5, "chain")])

@@ -12,8 +12,7 @@ from examples import targets
 from pymc_miis import tuning
 from pymc_miis.moves.metric import Metric
 from pymc_miis.moves.trajectory import Trajectory
-from pymc_miis.record import reader
-from tests.helpers import assert_means, chain_of, sabotage, sample, stat
+from tests.helpers import assert_means, chain_of, sabotage, sample, stat, without_guards
 
 pytestmark = pytest.mark.usefixtures("no_fields")
 SIZE = 50
@@ -111,13 +110,9 @@ def test_a_small_block_has_the_gradient_as_a_control_without_a_trajectory():
     assert_means(idata, {"x": np.ones(3)}, methods=["cv"], least_ess=1e9)
 
 
-@pytest.mark.parametrize("size", [3, SIZE])
-@pytest.mark.parametrize("case", ["edge", "jump"])
+@pytest.mark.parametrize(("case", "size"), [("edge", 3), ("edge", SIZE), ("jump", SIZE)])
 def test_a_gradient_that_ignores_an_edge_is_caught(case, size, monkeypatch):
-    def trusting(self, name):
-        return self[name] if name == "slope" else None
-
-    monkeypatch.setattr(reader.StepRecord, "slopes", trusting)
+    without_guards(monkeypatch)
     with pytest.raises(AssertionError, match="errors from"):
         check_edge(case, size)
 

@@ -79,29 +79,6 @@ def is_pytensors_own(op: Op) -> bool:
     return type(op) not in (OpFromGraph, Scan) and type(op).__module__.startswith("pytensor")
 
 
-def inner_inputs_moved_by(
-    node: Apply, inner: list[Variable], moving: set[Variable]
-) -> list[Variable]:
-    """Choose the inner inputs that are real, except a scan's sequences and constants that stay."""
-    op, still = node.op, set()
-    if isinstance(op, Scan):
-        pairs = zip(
-            op.inner_seqs(inner) + op.inner_non_seqs(inner),
-            op.outer_seqs(node.inputs) + op.outer_non_seqs(node.inputs),
-            strict=True,
-        )
-        still = {x for x, outer in pairs if outer not in moving}
-    return [x for x in inner if x not in still and getattr(x.type, "dtype", "").startswith("float")]
-
-
-def has_own_gradient(op: Op) -> bool:
-    """Say whether a user has given an `OpFromGraph` a gradient, which need not be the true one."""
-    op = getattr(op, "core_op", op)
-    overrides = ("pullback_overrides", "lop_overrides", "grad_overrides")
-    given = any(getattr(op, name, None) is not None for name in overrides)
-    return given and not is_pytensors_own(op)
-
-
 def is_black_box(op: Op) -> bool:
     """Say whether `op` runs code of the user's own."""
     op = getattr(op, "core_op", None) or scalar_op(op) or op

@@ -133,6 +133,7 @@ class StepState(StepMethodState):
     """PyMC's record of a step's variables and generator, with the chain's own record."""
 
     tune: bool
+    n_sweeps: int
     chain: dict[str, Any] | None
 
 

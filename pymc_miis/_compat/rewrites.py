@@ -131,10 +131,10 @@ def with_truths_counted(outputs: list[Variable]) -> list[Variable]:
     return clone_replace(outputs, counts, rebuild_strict=False) if counts and is_numba else outputs
 
 
-def inline(node: Apply, rewrite: bool = True) -> list[Variable] | None:
+def inline(node: Apply) -> list[Variable] | None:
     """Return the outputs of an Op that merely wraps a graph, in terms of the node's inputs."""
     op = getattr(node.op, "core_op", node.op)
     if not isinstance(op, OpFromGraph) or not all(map(is_tensor, node.inputs)):
         return None
-    inputs, outputs = simplified_inner_graph(op) if rewrite else inner_graph(op) or ([], [])
+    inputs, outputs = simplified_inner_graph(op)
     return list(vectorize_graph(outputs, dict(zip(inputs, node.inputs, strict=True))))

@@ -17,7 +17,6 @@ from pymc_miis.density.fused.program import Program
 from pymc_miis.density.fused.schedule import worth_storing
 from pymc_miis.density.reference import Reference
 from pymc_miis.graph import algebra, nodes, rounding
-from pymc_miis.graph.branches import Branches
 from pymc_miis.graph.model import WIDEST_ANGLE, ModelGraph
 from pymc_miis.graph.nodes import Node, Opaque, Recurrence, Reduce
 
@@ -57,10 +56,9 @@ def _differentiate(
 
 
 class Gradient:
-    """Maps the state and one point (element, 1) of the variables `names` to 2 + n rows.
+    """Maps the state and one point (element, 1) of the variables `names` to 1 + n rows.
 
-    Row 0 is the pessimistic log density of the terms that read them. Row 1 is a signature that
-    changes wherever that density may have jumped. The gradient follows.
+    Row 0 is the pessimistic log density of the terms that read them. The gradient follows.
 
     Attributes
     ----------
@@ -68,8 +66,8 @@ class Gradient:
         The fused program, if calling it alone gives the result.
     cost
         An estimate of the time that a call takes, in the units of a `Density`'s.
-    is_smooth
-        False if a jump, or a gradient that is not the density's, could escape the signature.
+    elements
+        The places of those variables in the state.
     """
 
     native: Program | None
@@ -81,14 +79,12 @@ class Gradient:
         densities: list[Variable],
         slopes: list[Variable],
     ) -> None:
-        self._graph, self._names, self._elements = graph, frozenset(names), graph.elements(names)
-        self._readers, branches = graph.readers(names), Branches(graph.joint, names)
-        self.is_smooth = branches.is_smooth
+        self._graph, self._names, self.elements = graph, frozenset(names), graph.elements(names)
+        self._readers = graph.readers(names)
         self.is_black_box = not set(self._readers).isdisjoint(graph.black_box_names)
         # Rewritten together, they share whatever they have in common.
-        together = _compat.simplify(clone_replace([branches.signature, *slopes, *densities]))
-        self._signature, *self._slopes = together[: 1 + len(slopes)]
-        self._densities = together[1 + len(slopes) :]
+        together = _compat.simplify(clone_replace([*slopes, *densities]))
+        self._slopes, self._densities = together[: len(slopes)], together[len(slopes) :]
         self._terms = [
             term
             for name, density in zip(self._readers, self._densities, strict=True)
@@ -107,7 +103,7 @@ class Gradient:
         value = _total([term.pessimistic for term in self._terms + self._edges])
         if can_fail(value, "auto", self._names):
             return False
-        outputs = [value, *map(graph.lower, [self._signature, *self._slopes])]
+        outputs = [value, *map(graph.lower, self._slopes)]
         if any(can_fail(node, "auto", self._names) for node in outputs):
             return False
         outputs = rounding.quickened(outputs)
@@ -118,7 +114,7 @@ class Gradient:
             if node.size
         ]
         stored = worth_storing(outputs)
-        self._function = Evaluator(graph, self._elements, requests, int(edges[-1]), stored=stored)
+        self._function = Evaluator(graph, self.elements, requests, int(edges[-1]), stored=stored)
         self.native = self._function.native
         self.cost = self._function.cost + _WAITING_COST * _looped_numbers(outputs)
         return True
@@ -140,21 +136,21 @@ class Gradient:
                 margin = graph.lift(term.pessimistic) - graph.lift(term.node)
                 addends.append(pt.switch(margin < 0, margin, 0))
         value = sum((x.sum() for x in addends), start=pt.constant(np.float64(0)))
-        rows = [x.ravel().astype("float64") for x in (value, self._signature, *self._slopes)]
+        rows = [x.ravel().astype("float64") for x in (value, *self._slopes)]
         inputs = tuple(term.node for term in terms)
-        output = Opaque((2 + self._elements.size,), inputs, variable=pt.concatenate(rows))
-        self._function = OpaqueInputs(graph, [output], self._elements, frozenset(), None)
+        output = Opaque((1 + self.elements.size,), inputs, variable=pt.concatenate(rows))
+        self._function = OpaqueInputs(graph, [output], self.elements, frozenset(), None)
         self.native, self.cost = None, _PYTHON_COST + self._function.cost
         self.cost += _UNFUSED_LOOP_COST * _looped_numbers(inputs)
         if self.is_black_box:
             safe = [x.node for x in terms if not can_fail(x.node, graph.backend)]
             requests = [(x, np.arange(x.size), np.zeros(x.size, int)) for x in safe]
-            self._guard = Evaluator(graph, self._elements, requests, 1, True)
+            self._guard = Evaluator(graph, self.elements, requests, 1, True)
 
     def __call__(self, state: NDArray, points: NDArray) -> NDArray:
         # A point that is ruled out already must not reach a user's function.
         if self._guard and not (np.isfinite(points).all() and self._guard(state, points) > -np.inf):
-            return np.append([-np.inf], np.full(1 + len(points), np.nan))[:, None]
+            return np.append([-np.inf], np.full(len(points), np.nan))[:, None]
         if not (self._graph.rejections.is_on and isinstance(self._function, OpaqueInputs)):
             return self._function(state, points)
         values = self._function(state, points, failed := list[int]())
@@ -170,14 +166,14 @@ class Gradient:
         is_summed = not self._graph.summed.isdisjoint(self._readers)
         if self.is_black_box or is_summed or not isinstance(self._function, Evaluator):
             return True
-        moved, n = state.copy(), self._elements.size
-        moved[self._elements] = np.ravel(point)
+        moved, n = state.copy(), self.elements.size
+        moved[self.elements] = np.ravel(point)
         if not np.isfinite(moved).all() or np.any(np.abs(moved[self._graph.angles]) > WIDEST_ANGLE):
             return True
         with np.errstate(all="ignore"):
             if (rows := self._reference(moved)) is None or not np.isfinite(rows[n:].sum()):
                 return True
-            found = np.delete(self(state, moved[self._elements, None])[:, 0], 1)
+            found = self(state, moved[self.elements, None])[:, 0]
             exact = np.append(rows[n:].sum(), rows[:n])
             sizes = np.append(np.abs(rows[n:]).sum(), 1000 * np.abs(rows[:n]))
             gaps = np.where(np.isfinite(found), np.abs(found - exact), 1.0)
@@ -195,7 +191,7 @@ class Gradient:
 
     def _suspects(self, wrong: NDArray) -> list[str]:
         """Name the terms that read a variable whose slope is wrong."""
-        return self._graph.readers(self._graph.names_of(self._elements[wrong[1:]]) or self._names)
+        return self._graph.readers(self._graph.names_of(self.elements[wrong[1:]]) or self._names)
 
 
 def _looped_numbers(outputs: Sequence[Node]) -> int:

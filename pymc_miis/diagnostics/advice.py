@@ -12,11 +12,13 @@ from pymc_miis.estimators.errors import plain_ess
 from pymc_miis.estimators.guard import is_rare
 from pymc_miis.estimators.labelled import element_labels
 from pymc_miis.estimators.regression import time_last
+from pymc_miis.estimators.unseen import unseen_shift
 from pymc_miis.record.format import ENUMERATED, LOW_MOVE_RATE
 from pymc_miis.record.reader import BlockRecord, Record
 
 _LEAST_ESS, _AMPLE_ESS, _LEAST_SHARE, _WORST_R_HAT = 100, 400, 0.15, 1.04
 _CURABLE_SHARE = 0.1
+_NOTABLE_SHIFT = 0.02  # in sds: about the error of a default run's plain mean
 _HEAVY_TAIL, _FUNNEL_CORRELATION = 0.9, 0.7
 _CLEAR_GAP, _MOST_LABELS = 4.0, 12  # in sds of the gap; exchangeable values have about 1.3
 _OWN = ("fitted", "counts", "random walk", "trajectory", *ENUMERATED)
@@ -41,7 +43,7 @@ def group_label(record: Record, block: BlockRecord, group: int) -> str:
         if shape is None or not (members := np.flatnonzero(block.groups(name) == group)).size:
             continue
         axes = [np.arange(length) for length in shape]
-        if record.same_shape(name, shape):
+        if record.same_shape(name, shape) and not record.is_changed(name, block.step):
             axes = [record.draws(name)[dim].values for dim in record.draws(name).dims[2:]]
         places = np.unravel_index(members, shape) if shape else ()
         entries = [
@@ -63,6 +65,13 @@ def advice(record: Record, block: BlockRecord) -> Iterator[str]:
         yield (
             f"The model raised an error at {rejected} particles, which got no weight. Make sure "
             "that the posterior has no mass where it fails."
+        )
+    is_audited = not block.step.header.audited.keys().isdisjoint(block.header.variables)
+    if is_audited and (shift := unseen_shift(block.step)) > _NOTABLE_SHIFT:
+        yield (
+            f"A far tail or a second mode holds mass that no draw has reached, and can move a mean "
+            f"by {shift:.2g} sds. The error bars allow for that. If it is not meant to be there, "
+            "narrow the priors."
         )
     if name := _switching(record, block):
         yield (

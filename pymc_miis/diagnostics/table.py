@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_miis.diagnostics.advice import advice, group_label
+from pymc_miis.diagnostics.dropped import DroppedControls
 from pymc_miis.record.reader import Record, Result
 
 _N_WORST = 3
@@ -28,6 +29,8 @@ def diagnose(idata: Result) -> pd.DataFrame:
         ``weight_tail`` is the 99th percentile of that sum: near 1/N the weights are even, and near
         1 a single particle often has them all. ``invalid`` counts NaN densities.
         ``worst_groups`` names the groups that move least, and ``advice`` repeats the warning.
+        ``dropped`` says which controls the estimates do without, and why. That costs precision, but
+        is no fault of the run.
 
     Raises
     ------
@@ -35,6 +38,7 @@ def diagnose(idata: Result) -> pd.DataFrame:
         If the result has no MIIS stats.
     """
     record = Record(idata)
+    dropped = DroppedControls(record)
     rows: list[dict[str, Any]] = []
     for block in record.blocks:
         header, rates, ess = block.header, block["moved"].mean(axis=(0, 1)), block["ess"]
@@ -53,6 +57,7 @@ def diagnose(idata: Result) -> pd.DataFrame:
             "worst_groups": [group_label(record, block, group) for group in worst],
         }
         with np.errstate(all="ignore"):
+            row["dropped"] = " ".join(dropped.of_block(block))
             row["advice"] = " ".join(advice(record, block))
         if row["advice"]:
             warnings.warn(f"Block {len(rows)} ({row['variables']}): {row['advice']}", stacklevel=2)

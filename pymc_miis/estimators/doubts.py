@@ -7,10 +7,18 @@ from numpy.typing import NDArray
 
 from pymc_miis.estimators.quantities import Quantity
 from pymc_miis.estimators.shared import FEWEST_DRAWS
+from pymc_miis.estimators.unseen import unseen_shift
 from pymc_miis.record.format import is_trapped
 from pymc_miis.record.reader import BlockRecord, Record
 
 _LEAST_ESS, _WORST_R_HAT = 40, 1.1
+_STUCK_R_HAT = 1.5  # which chance does not give to any of very many elements
+_FROZEN_SHARE = 0.01  # of the spread in another half of a chain
+_MOST_UNSEEN_SHIFT = 0.1  # in sds; a function that is not linear may then be off by any amount
+_UNMIXED = (
+    f"differ between chains, or drift (R-hat above {_WORST_R_HAT}). Take more, and see "
+    "pymc_miis.diagnose"
+)
 
 
 def trapped_group(block: BlockRecord) -> int | None:
@@ -21,6 +29,21 @@ def trapped_group(block: BlockRecord) -> int | None:
         if is_trapped(changes, chance, mass):
             return int(group)
     return None
+
+
+def _is_stuck(draws: NDArray) -> bool:
+    """Say whether the halves of the chains disagree grossly on an element's place or spread."""
+    half = draws.shape[1] // 2
+    if draws.dtype.kind != "f" or half < FEWEST_DRAWS:
+        return False
+    # Every few draws tell that as well as all of them.
+    parts = [draws[:, start : start + half : 1 + half // 64] for start in (0, half)]
+    halves = np.concatenate(parts).astype(float)
+    within, between = halves.var(axis=1).mean(axis=0), halves.mean(axis=1).var(axis=0, ddof=1)
+    ordered, quarter = np.sort(halves, axis=1), halves.shape[1] // 4
+    widths = ordered[:, -1 - quarter] - ordered[:, quarter]
+    is_frozen = widths.min(axis=0) < _FROZEN_SHARE * widths.max(axis=0)
+    return bool(np.any(is_frozen | (within + between > _STUCK_R_HAT**2 * within)))
 
 
 class Doubts:
@@ -35,6 +58,18 @@ class Doubts:
                 "priors of what they switch on"
             )
             self._names[reason] = [name for block in trapped for name in block.header.variables]
+        # So do an unknown that does not mix, and mass that no chain has reached.
+        free = [x for block in record.blocks for x in block.header.variables]
+        with np.errstate(all="ignore"):
+            stuck = [x for x in free if x in record.posterior and _is_stuck(record.draws(x).values)]
+        if stuck:
+            self._names[_UNMIXED] = stuck
+        if far := [x for x in record.steps if unseen_shift(x) > _MOST_UNSEEN_SHIFT]:
+            reason = (
+                "miss a far tail or a second mode that holds mass, and every estimate may be "
+                "biased. Take more, or start some chains there with initvals"
+            )
+            self._names[reason] = [name for step in far for name in step.header.audited]
 
     def note(
         self, quantity: Quantity, mean: NDArray, ess: NDArray, r_hat: NDArray, frozen: bool
@@ -43,8 +78,7 @@ class Doubts:
             "are not all finite": ~np.isfinite(mean),
             "are too few to judge an error from. Take more": quantity.draws.sizes["draw"]
             < FEWEST_DRAWS,
-            f"differ between chains, or drift (R-hat above {_WORST_R_HAT}). Take more, and see "
-            "pymc_miis.diagnose": r_hat > _WORST_R_HAT,
+            _UNMIXED: r_hat > _WORST_R_HAT,
             f"mix too slowly to judge an error from (plain ESS below {_LEAST_ESS}). Take more, and "
             "see pymc_miis.diagnose": ess < _LEAST_ESS,
             "never changed, so their error says nothing. The event may be too rare for this "
@@ -57,6 +91,9 @@ class Doubts:
 
     def warn(self) -> None:
         """Give one warning about all the quantities whose errors cannot be trusted."""
-        lines = [f"The draws of {', '.join(x)} {reason}." for reason, x in self._names.items()]
+        lines = [
+            f"The draws of {', '.join(dict.fromkeys(x))} {reason}."
+            for reason, x in self._names.items()
+        ]
         if lines:
             warnings.warn(" ".join([*lines, "Do not trust these error bars."]), stacklevel=3)

@@ -4,12 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import chdtri
 
 from pymc_miis.native.calls import compiled
 
 _LONGEST_SERIES, _COARSE_BATCHES = 4096, 96
 # These were fitted to runs of the calibration study's targets, on other seeds than it reports.
 _UNSEEN, _MOST_WIDENING = 4.0, 1.6
+_CHANCE_OF_DISAGREEMENT = 0.1  # that healthy chains widen an error
 
 
 @compiled
@@ -74,6 +76,7 @@ def _geyer(series: NDArray, batch: int) -> NDArray:
 
 class ChainStatistics(NamedTuple):
     variance_of_mean: NDArray
+    from_autocorrelation: NDArray  # the same, without the chains' disagreement
     r_hat: NDArray  # of split chains
     variance: NDArray
     widening: NDArray  # the factor in `variance_of_mean` that allows for skewness
@@ -111,7 +114,18 @@ def chain_statistics(series: NDArray) -> ChainStatistics:
     batched, _, _, of_batches = _geyer(series, coarse)
     error = np.fmax(error, batched - 0.7 * error)
     factor = _widening(series, skewness, of_batches, n_chains * max(n_draws // coarse, 1))
-    return ChainStatistics(error * factor**2, r_hat, variance, factor**2)
+    within = error * factor**2
+    return ChainStatistics(_with_disagreement(series, within), within, r_hat, variance, factor**2)
+
+
+def _with_disagreement(series: NDArray, error: NDArray) -> NDArray:
+    """Add what the chains' means differ by beyond chance, as when only some have found a tail."""
+    freedom = series.shape[1] - 1
+    if not freedom:
+        return error
+    between = series.mean(axis=2).var(axis=1, ddof=1) / series.shape[1]
+    by_chance = chdtri(freedom, _CHANCE_OF_DISAGREEMENT) / freedom * error
+    return error + np.fmax(between - by_chance, 0.0)
 
 
 def variance_of_mean(series: NDArray) -> NDArray:

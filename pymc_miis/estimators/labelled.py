@@ -61,7 +61,7 @@ def quantities(
         for quantity in found:
             quantity.means = [mean for mean in quantity.means if mean.block == block]
     for quantity in found:
-        if method == "rb" and quantity.obstacle and not quantity.means:
+        if method == "rb" and quantity.obstacle and not quantity.means + quantity.hints:
             message = (
                 f"There is no Rao-Blackwell estimate of {quantity.name!r}: {quantity.obstacle}."
             )
@@ -77,7 +77,7 @@ def _estimator(record: Record, method: str, coefficients: str, controls: Functio
         raise ValueError(f'controls have no effect with method={method!r}. Use method="cv".')
     extra = [of_function(record, name, function) for name, function in functions.items()]
     for quantity in extra:
-        if not quantity.means:
+        if not quantity.means + quantity.hints:
             cause = quantity.obstacle or "it reads nothing that MIIS updated. Choose another"
             raise ValueError(f"There is no control variate for {quantity.name!r}: {cause}.")
     return Estimator(record, method, coefficients, extra)
@@ -246,7 +246,7 @@ def summary(
                 "ess_mean": found.ess,
                 "gain": found.plain_variance_of_mean / found.variance_of_mean,
                 "r_hat": ranked.r_hat,
-                "ess_plain": found.variance * found.plain_widening / found.plain_variance_of_mean,
+                "ess_plain": found.plain_ess,
                 "ess_tail": ranked.ess_tail,
                 "lower": ranked.lower,
                 "upper": ranked.upper,

@@ -1,6 +1,5 @@
 """The draws of a variable or of a user's function, with its weighted mean in each block."""
 
-import itertools
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,7 +9,14 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from pymc_miis.estimators.conditional import BlockMean, block_mean, joint_mean, marginal_mean
+from pymc_miis.estimators.conditional import (
+    AtParticles,
+    BlockMean,
+    block_mean,
+    joint_mean,
+    marginal_mean,
+)
+from pymc_miis.estimators.unseen import beyond_draws
 from pymc_miis.record.format import DRAWN_JOINTLY
 from pymc_miis.record.reader import BlockRecord, Record
 
@@ -24,14 +30,21 @@ class Quantity:
     means: list[BlockMean] = field(default_factory=list)
     obstacle: str | None = None  # why a block that moves it has no weighted mean
     may_be_stuck: bool = False  # whether constant draws would be a reason for doubt
-    is_function: bool = False  # of the variables, and so worth a control of its own shape
+    variable: str | None = None  # the posterior's variable that it is, unless it is a function
     is_free: bool = False  # a block's own variable, which unlike a function of it cannot jump
-    # By the name of their stat, series with mean zero for each element that come from gradients.
-    slopes: dict[str, NDArray] = field(default_factory=dict)
+    is_gaussian: bool = False  # as the graph proves
+    # By block, what particles outside the draws' range add to the mean, and then to the variance.
+    beyond: dict[int, NDArray] = field(default_factory=dict)
+    # The means of particles that may describe something else by now, such as other elements.
+    hints: list[BlockMean] = field(default_factory=list)
 
     @cached_property
     def flat(self) -> NDArray:
         return _flat(self.draws.values)
+
+    def add(self, mean: BlockMean, is_changed: bool) -> None:
+        """Take a block's mean. It is only a hint if what it reads `is_changed` since sampling."""
+        (self.hints if is_changed else self.means).append(mean)
 
 
 def _flat(array: NDArray) -> NDArray:
@@ -72,16 +85,13 @@ def _obstacle(record: Record, block: BlockRecord, name: str) -> str | None:
 
 
 def of_variable(record: Record, name: str, with_means: bool = True) -> Quantity:
-    quantity = Quantity(name, record.draws(name))
+    quantity = Quantity(name, record.draws(name), variable=name)
     owners = [block for block in record.blocks if name in block.header.variables]
     quantity.is_free = bool(owners)
     quantity.may_be_stuck = any(block.may_be_trapped for block in owners)
-    for step, stat in itertools.product(
-        record.steps if with_means else (), ("slope", "drift", "pull")
-    ):
-        if (slope := step.slope_of(name, stat)) is not None and slope.shape == quantity.flat.shape:
-            quantity.slopes[stat] = slope
-    for number, block in enumerate(record.blocks if with_means else ()):
+    is_proved = any(name in step.header.gaussian for step in record.steps)
+    quantity.is_gaussian = is_proved and record.is_verified(name)
+    for number, block in enumerate(record.blocks):
         header = block.header
         if name in header.unstored:
             quantity.obstacle = _unstored(name)
@@ -89,21 +99,28 @@ def of_variable(record: Record, name: str, with_means: bool = True) -> Quantity:
             continue
         direct = record.is_verified(name)
         if header.store == "particles" and record.same_shape(name, header.outputs[name]):
-            values, groups = block.output("value", name), block.groups(name)
-            weights = block["weight"]
-            weights = weights[:, :, groups] if header.n_groups > 1 else weights
-            mean = np.einsum("...n,...n->...", values, weights)
-            variance = np.einsum("...n,...n->...", (values - mean[..., None]) ** 2, weights)
-            picked = _gather(values, block["pick"], groups)
-            quantity.means.append(BlockMean(number, mean, picked, direct, variance))
-        elif direct:
-            mean, variance = block.output("mean", name), block.output("variance", name)
-            quantity.means.append(BlockMean(number, mean, quantity.flat, True, variance))
-        else:
+            values, groups, weights = (
+                block.output("value", name),
+                block.groups(name),
+                block["weight"],
+            )
+            if direct:
+                quantity.beyond[number] = beyond_draws(values, weights, groups, quantity.flat)
+            if with_means:
+                weights = weights[:, :, groups] if header.n_groups > 1 else weights
+                mean = np.einsum("...n,...n->...", values, weights)
+                variance = np.einsum("...n,...n->...", (values - mean[..., None]) ** 2, weights)
+                picked = _gather(values, block["pick"], groups)
+                is_changed = record.is_changed(name, block.step)
+                quantity.add(BlockMean(number, mean, picked, direct, variance), is_changed)
+        elif not direct:
             quantity.obstacle = (
                 f"the posterior's {name!r} is no longer what the step left: a later step, a "
                 'selection or a library has changed it. Use method="cv"'
             )
+        elif with_means:
+            mean, variance = block.output("mean", name), block.output("variance", name)
+            quantity.means.append(BlockMean(number, mean, quantity.flat, True, variance))
     return quantity
 
 
@@ -152,7 +169,7 @@ def of_function(record: Record, name: str, function: Function, with_means: bool 
             variable = of_variable(record, source, with_means)
             variable.name = name
             return variable
-    quantity = Quantity(name, _labelled(name, result, record), is_function=True)
+    quantity = Quantity(name, _labelled(name, result, record))
     checked = {
         x for block in record.blocks if not block.may_be_trapped for x in block.header.variables
     }
@@ -164,27 +181,51 @@ def of_function(record: Record, name: str, function: Function, with_means: bool 
         if moved and obstacles:
             quantity.obstacle = obstacles[0]
         elif moved:
-            evaluate = _at_particles(record, block, name, function)
-            pick, slot = (block[stat].astype(np.int64) for stat in ("pick", "slot"))
-            weights, joint = block["weight"], block.is_joint[..., None]
-            mean = picked = evaluate(pick) if joint.all() else None
-            if header.proposal in DRAWN_JOINTLY:
-                mean, picked = marginal_mean(evaluate, weights, pick), evaluate(pick)
-            if mean is None or picked is None:
-                mean, picked = block_mean(evaluate, weights, pick, slot, block.colours)
-            if joint.any():
-                # Other variables moved with each particle, and the context has only the picked.
-                picked = np.where(joint, evaluate(pick), picked)
-                alone = all(source in header.outputs for source in reader.read)
-                mean = np.where(joint, joint_mean(evaluate, weights) if alone else picked, mean)
+            evaluate = _with_excess(_at_particles(record, block, name, function), quantity.flat)
+            alone = all(source in header.outputs for source in reader.read)
+            both, picked = _weighted_mean(block, evaluate, alone)
+            (mean, excess), picked = np.split(both, 2, axis=2), np.split(picked, 2, axis=2)[0]
             direct = all(map(record.is_verified, reader.read))
-            quantity.means.append(BlockMean(number, mean, picked, direct))
+            is_changed = any(record.is_changed(source, block.step) for source in reader.read)
+            quantity.add(BlockMean(number, mean, picked, direct), is_changed)
+            if direct:
+                quantity.beyond[number] = np.nan_to_num(
+                    excess.mean(axis=(0, 1)), posinf=0, neginf=0
+                )[None]
     return quantity
 
 
-def _at_particles(
-    record: Record, block: BlockRecord, name: str, function: Function
-) -> Callable[[NDArray], NDArray]:
+def _weighted_mean(
+    block: BlockRecord, evaluate: AtParticles, alone: bool
+) -> tuple[NDArray, NDArray]:
+    """Return a function's weighted mean and picked value. If `alone`, it reads only this block."""
+    pick, slot = (block[stat].astype(np.int64) for stat in ("pick", "slot"))
+    weights, joint = block["weight"], block.is_joint[..., None]
+    mean = picked = evaluate(pick) if joint.all() else None
+    if block.header.proposal in DRAWN_JOINTLY:
+        mean, picked = marginal_mean(evaluate, weights, pick), evaluate(pick)
+    if mean is None or picked is None:
+        mean, picked = block_mean(evaluate, weights, pick, slot, block.colours)
+    if joint.any():
+        # Other variables moved with each particle, and the context has only the picked.
+        picked = np.where(joint, evaluate(pick), picked)
+        mean = np.where(joint, joint_mean(evaluate, weights) if alone else picked, mean)
+    return mean, picked
+
+
+def _with_excess(evaluate: AtParticles, draws: NDArray) -> AtParticles:
+    """Follow a function's outputs by how far each lies outside the range of its draws."""
+    low, high = draws.min(axis=(0, 1)), draws.max(axis=(0, 1))
+
+    def both(index: NDArray) -> NDArray:
+        values = evaluate(index)
+        with np.errstate(invalid="ignore"):
+            return np.concatenate([values, values - np.clip(values, low, high)], axis=2)
+
+    return both
+
+
+def _at_particles(record: Record, block: BlockRecord, name: str, function: Function) -> AtParticles:
     def evaluate(index: NDArray) -> NDArray:
         def replace(source: str) -> NDArray:
             # The other variables are as they stood at this update, not as they were recorded.

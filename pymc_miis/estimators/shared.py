@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from pymc_miis.estimators import guard, stein
 from pymc_miis.estimators.conditional import varies
+from pymc_miis.estimators.gradients import GradientControls
 from pymc_miis.estimators.quantities import Quantity
 from pymc_miis.estimators.regression import (
     BatchMeans,
@@ -53,7 +54,9 @@ class _Subset:
 class SharedControls:
     """The features and controls of every step, and of the user's functions g."""
 
-    def __init__(self, record: Record, extra: Sequence[Quantity]) -> None:
+    def __init__(
+        self, record: Record, extra: Sequence[Quantity], gradients: Sequence[GradientControls]
+    ) -> None:
         sizes = record.posterior.sizes
         self.n_chains, self.n_draws = sizes["chain"], sizes["draw"]
         nothing = np.empty((0, self.n_chains, self.n_draws))
@@ -78,9 +81,9 @@ class SharedControls:
             kinds += [kind for kind, _ in labels[: len(values)]]
             control_kinds += [kind for kind, _ in labels[: len(stored)]]
             self.labels += [f"{kind} of {name}" for kind, name in labels[: len(stored)]]
-        slopes = [(step, step.slopes("slope")) for step in record.steps]
-        self.gradients = [stein.Stein(record, step, x) for step, x in slopes if x is not None]
-        for gradient in self.gradients:
+        sloped = [x for x in gradients if "slope" in x.usable]
+        self.steins = [stein.Stein(record, x.step, x.usable["slope"]) for x in sloped]
+        for gradient in self.steins:
             for kind, name, series in gradient.shared():
                 controls.append(series[None])
                 control_kinds.append(kind)
@@ -89,7 +92,7 @@ class SharedControls:
         for quantity in extra:
             features.append(time_last(quantity.flat))
             kinds += ["g"] * len(features[-1])
-            for mean in quantity.means:
+            for mean in quantity.means + quantity.hints:
                 picked, weighted = time_last(mean.picked), time_last(mean.mean)
                 controls.append(
                     (picked - weighted) * varies(weighted, picked, (1, 2))[:, None, None]

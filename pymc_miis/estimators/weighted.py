@@ -32,8 +32,7 @@ def _particles(record: Record, name: str) -> xr.Dataset:
     if record.same_shape(name, shape):
         draws = record.draws(name)
         coords, dims, values = dict(draws.coords), list(draws.dims[2:]), values.astype(draws.dtype)
-    changed = name in record.posterior and not record.is_verified(name)
-    if changed and name not in block.step.header.exposed:
+    if name in record.posterior and record.is_changed(name, block.step):
         warnings.warn(
             f"The posterior's {name!r} is no longer what the step left: a later step, a "
             "selection or a library such as Bambi has changed it. These particles are those "

@@ -100,7 +100,9 @@ class ModelGraph:
             self.size += self.unknowns[name].size
         self.start_values = start
         self.start = np.concatenate([np.ravel(value) for value in start.values()], dtype=float)
-        self._lowering = self.new_lowering()
+        lowering = WholeLowering if self._is_whole else Lowering
+        leaves: dict[Variable, Node] = {self.inputs[name]: x for name, x in self.unknowns.items()}
+        self._lowering: Lowering | WholeLowering = lowering(leaves, self.start_values)
         self._lifting = Lifting(self._lowering.origins, self._lowering.ops)
         self.dependence = Dependence(list(self.unknowns.values()))
 
@@ -160,10 +162,6 @@ class ModelGraph:
         new.terms = [x for x in self.terms if x.name not in replaced]
         new.terms += [term for term in terms if not term.is_idle]
         return new
-
-    def new_lowering(self) -> Lowering | WholeLowering:
-        kind = WholeLowering if self._is_whole else Lowering
-        return kind({self.inputs[k]: x for k, x in self.unknowns.items()}, self.start_values)
 
     def names_behind(self, variable: Variable) -> set[str]:
         """Name the free variables that a graph of value variables, or a frozen one, reads."""

@@ -21,7 +21,7 @@ from pymc_miis.moves.orbit import Orbit
 from pymc_miis.moves.paths import Path
 from pymc_miis.moves.scripted import Scripted
 from pymc_miis.moves.selection import Flips, Selection
-from pymc_miis.moves.slope import AlongPath, Probe
+from pymc_miis.moves.slope import AlongPath, Slope
 from pymc_miis.moves.trajectory import Trajectory
 from pymc_miis.moves.walk import Walk
 from pymc_miis.native.eights import WIDTH
@@ -86,13 +86,13 @@ class Builder:
         path = Orbit(cloud, gradient, field) if field else Trajectory(cloud, gradient)
         return Move(path, AlongPath(cloud, path.slope), graph)
 
-    def probe(self, plan: MovePlan, random: Random, spread: NDArray) -> Probe | None:
-        """Return what takes a trajectory's gradient without it, if that is fused and smooth."""
+    def probe(self, plan: MovePlan, random: Random) -> Slope | None:
+        """Return what takes a trajectory's gradient without it, if that is fused."""
         graph = self._marginal.graph
         gradient = gradient_for(graph, graph.names_of(plan.elements))
-        if gradient is None or not gradient.is_smooth or gradient.native is None:
+        if gradient is None or gradient.native is None:
             return None
-        return Probe(self._cloud(plan.elements, random, 2), gradient, spread[plan.elements[0]])
+        return Slope(self._cloud(plan.elements, random, 2), gradient)
 
     def _follow(self, plan: MovePlan, leader: Fitted, followers: Sequence[Move]) -> Follow:
         densities, parts = self._marginal, []

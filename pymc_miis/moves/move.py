@@ -69,10 +69,6 @@ class Proposer(Struct):
         """Say whether the updates so far give reason to `arrive` again."""
         return False
 
-    def has_valid_slope(self) -> bool:
-        """Say whether the proposal knows a gradient that may serve as a control."""
-        return False
-
     def fixed_states(self) -> NDArray | None:
         """Return the particles, if they are the same at every update."""
         return None
@@ -162,8 +158,13 @@ class Carrying(Carry):
         return np.hstack(found)[:, :n_points]
 
     def jump(self, leaders: NDArray) -> None:
+        """Jump, unless the followers would land in a wall: they differ among the particles."""
         self.carried_density(leaders[..., None])
-        self.cloud.state[self.cloud.elements[0]] = self.cloud.points[0, :, 1]
+        cloud = self.cloud
+        weights = np.nan_to_num(cloud.log_density[0] + cloud.log_correction[0], nan=-np.inf)
+        is_sound = weights[1:] > weights.max() - tuning.far_rise(len(leaders[0]))
+        if is_sound.any():
+            cloud.state[cloud.elements[0]] = cloud.points[0, :, 1 + is_sound.argmax()]
 
 
 class Move(Stateful):

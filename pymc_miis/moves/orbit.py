@@ -34,7 +34,7 @@ class Orbit(Sloped):
     field: Field
     step: float
     pull: Floats  # the fit's covariance times the gradient, for each of the field's elements
-    _rows: Places
+    rows: Places  # the field's, among the cloud's elements
     _place: Floats
     _momentum: Floats
     _work: Floats
@@ -45,8 +45,8 @@ class Orbit(Sloped):
 
     def __init__(self, cloud: Cloud, function: Gradient, field: Field) -> None:
         super().__init__(cloud, function)
-        self.field, self._rows = field, rows_of(field.elements, cloud.elements[0])
-        self._place, self._momentum, self._work, self.pull = np.zeros((4, len(self._rows) + 1))
+        self.field, self.rows = field, rows_of(field.elements, cloud.elements[0])
+        self._place, self._momentum, self._work, self.pull = np.zeros((4, len(self.rows) + 1))
         self.step = tuning.FIRST_TURN if field.precision.sites else tuning.LONGEST_TURN
         self._spread_of_steps = tuning.STEP_SPREAD * bool(field.precision.sites)
         self._has_arrived, self._acceptance = False, 1.0
@@ -74,42 +74,26 @@ class Orbit(Sloped):
     def refit(self) -> None:
         self.field.refit(self.iteration)
         self._since_refit //= 2
-        self.n_edges = 0
 
     def finish(self) -> None:
         """Keep the fit, since no updates are left to tune the others to a new one."""
-
-    def small_shift(self) -> NDArray:
-        self._work[:-1] = self.cloud.random.generator.standard_normal(len(self._rows))
-        self.field.settle()
-        self._spread()
-        shift = 0.01 * self.cloud.random.generator.standard_normal(self.cloud.elements.size)
-        shift[self._rows] = self._work[:-1] * self.step
-        return 1e-3 * shift
 
     def cost(self) -> float:
         solving = tuning.solving_cost(len(self.field.here))
         return (self._n_steps + 1) * (self.gradient_cost() + solving)
 
     @routine
-    def _spread(self) -> int:
-        factors.spread(self.field.factor, self.field.here, self._work)
-        return 0
-
-    @routine
     def find_pull(self) -> int:
-        """The field must have settled, and the slope be that at the state."""
+        """The field must have settled, and `pull` must hold the gradient at the state."""
         field, pull = self.field, self.pull
-        for i in range(len(self._rows)):
-            pull[i] = self.slope.here[2 + self._rows[i]]
         factors.gather(field.factor, field.here, pull)
         factors.spread(field.factor, field.here, pull)
         return 0
 
     @routine
     def _propose(self) -> int:
-        cloud, field, slope, rows = self.cloud, self.field, self.slope, self._rows
-        place, momentum, work, size = self._place, self._momentum, self._work, len(self._rows)
+        cloud, field, slope, rows = self.cloud, self.field, self.slope, self.rows
+        place, momentum, work, size = self._place, self._momentum, self._work, len(self.rows)
         points, position, means = cloud.points[0], slope.position, field.here[size:]
         for i in range(len(position)):
             position[i] = points[i, 0] = points[i, 1] = cloud.state[cloud.elements[0, i]]
@@ -130,7 +114,7 @@ class Orbit(Sloped):
         cloud.log_correction[0, 1], self._acceptance = -np.inf, 0.0
         first_weight = cloud.log_density[0, 0] + cloud.log_correction[0, 0]
         cosine, sine = math.cos(step), math.sin(step)
-        _kick(self, slope.here[2:], step / 2)
+        _kick(self, slope.gradient_here, step / 2)
         for done in range(1, n_steps + 1):
             for i in range(size):
                 turned = cosine * place[i] + sine * momentum[i]
@@ -144,9 +128,6 @@ class Orbit(Sloped):
             if run(slope.evaluate):
                 return 1
             height = slope.result[0]
-            # An overflow after a wild step is no edge of the density.
-            is_tame = lanes.dot(place, place) < tuning.TAME_ENERGY + 4 * size
-            self.n_edges += is_tame and (slope.result[1] != slope.here[1] or not height > -np.inf)
             if not abs(height) < np.inf:
                 break
             _kick(self, slope.gradient, step if done < n_steps else step / 2)
@@ -170,7 +151,7 @@ class Orbit(Sloped):
 
 @inner
 def _kick(orbit: Orbit, gradient: Floats, length: float) -> None:
-    work, rows, momentum, place = orbit._work, orbit._rows, orbit._momentum, orbit._place
+    work, rows, momentum, place = orbit._work, orbit.rows, orbit._momentum, orbit._place
     for i in range(len(rows)):
         work[i] = gradient[rows[i]]
     factors.gather(orbit.field.factor, orbit.field.here, work)

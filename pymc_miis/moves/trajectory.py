@@ -69,7 +69,7 @@ class Trajectory(Sloped):
 
     def _height_and_slope(self, position: NDArray) -> tuple[float, NDArray]:
         result = self.slope.at(position)
-        return result[0], result[2:]
+        return result[0], result[1:]
 
     def may_be_lost(self) -> bool:
         return bool(self._rise > tuning.climbing_rise(len(self.metric.scales)))
@@ -106,16 +106,11 @@ class Trajectory(Sloped):
             most = tuning.most_directions(len(rows), size, self.gradient_cost())
             self.metric.learn(self._draws[rows], self._slopes[rows], most)
             self._since_refit //= 4
-        self.n_edges = 0
         rise, self._height = self.slope.here[0] - self._height, self.slope.here[0]
         self._rise = rise if self.iteration >= tuning.SETTLED else 0.0
 
     def finish(self) -> None:
         """Keep the metric, since no updates are left to tune the step to another."""
-
-    def small_shift(self) -> NDArray:
-        normals = self.cloud.random.generator.standard_normal(len(self.metric.scales))
-        return 1e-3 * self.step * self.metric.scales * normals
 
     def cost(self) -> float:
         size, rank = self._draws.shape[1], len(self.metric.basis)
@@ -163,7 +158,7 @@ class Trajectory(Sloped):
         self.duration = max(duration, tuning.SHORTEST_DURATION)
         row = self._n_seen % len(self._draws)
         self._n_seen += 1
-        lanes.copy(self._slopes[row], self.slope.here[2:])
+        lanes.copy(self._slopes[row], self.slope.gradient_here)
         for i in range(self._draws.shape[1]):
             self._draws[row, i] = self.cloud.state[self.cloud.elements[0, i]]
         return 0
@@ -197,9 +192,6 @@ def _leg(path: Trajectory, step: float, length: int, width: int) -> int:
         if run(slope.evaluate):
             return _RAISED
         height = slope.result[0]
-        # An overflow after a wild step is no edge of the density.
-        is_tame = kinetic / 2 < tuning.TAME_ENERGY - 2 * cloud.log_correction[0, slot]
-        path.n_edges += is_tame and (slope.result[1] != slope.here[1] or not height > -np.inf)
         metric.times_covariance(path.metric, slope.gradient, push)
         kinetic = 0.0
         for i in range(len(position)):

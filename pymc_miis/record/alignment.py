@@ -54,16 +54,22 @@ def _in_pieces(group: xr.Dataset, chains: NDArray, draws: NDArray) -> xr.Dataset
     return cut.assign_coords(chain=np.arange(len(draws)), draw=np.arange(draws.shape[1]))
 
 
-def _check_spacing(labels: NDArray, finished: NDArray) -> None:
+def _has_gaps(labels: NDArray, finished: NDArray) -> bool:
+    """Say whether stretches of the draws were left out, and raise if the choice is less even."""
     patterns = {flags.tobytes(): flags for flags in finished}.values()
     runs = order.runs(labels)
     gaps = [order.has_gaps(labels[run][flags[run]]) for flags in patterns for run in runs]
-    if any(gaps):
-        warnings.warn(
-            "Stretches of these draws were left out. The estimates hold only if the values of the "
-            "draws had no say in that.",
-            stacklevel=5,
-        )
+    return any(gaps)
+
+
+def _numbers_have_gaps(stats: xr.Dataset, prefix: str) -> bool:
+    """Say the same by the step's own count of its sweeps, which new labels cannot hide."""
+    if prefix + "number" not in stats:
+        return False
+    values = stats.variables[prefix + "number"].transpose("chain", "draw", ...).values
+    numbers = np.unique(values.reshape(*values.shape[:2], -1)[..., 0].astype(float), axis=0)
+    gaps = [_has_gaps(chain, np.ones((1, len(chain)), bool)) for chain in numbers]
+    return any(gaps)
 
 
 def _of_one_length(
@@ -111,11 +117,17 @@ def aligned(
     finished = _finished(stats, prefixes)
     if not finished.any():
         raise ValueError("This result has no draws after warm-up. Select some, or sample again.")
-    _check_spacing(order.draw_numbers(posterior), finished)
+    has_gaps = _has_gaps(order.draw_numbers(posterior), finished)
     posterior, stats = _of_one_length(posterior, stats, finished)
     headers = {prefix: axes.checked_header(stats, prefix) for prefix in prefixes}
     identity.check_unmasked(posterior, headers)
     identity.check_no_copies(posterior, stats, headers)
     identity.check_order(posterior, stats, headers)
     identity.check_pairing(posterior, stats, all_stats, headers)
+    if has_gaps | _numbers_have_gaps(stats, prefixes[0]):
+        warnings.warn(
+            "Stretches of these draws were left out. The estimates hold only if the values of the "
+            "draws had no say in that.",
+            stacklevel=4,
+        )
     return posterior, stats

@@ -59,6 +59,8 @@ def _shapes(header: Header) -> dict[str, tuple[int, ...]]:
         "slope": (sum(header.sloped.values()),),
         "drift": (sum(header.drifting.values()),),
         "pull": (sum(header.pulled.values()),),
+        "audit": (2,),
+        "untrusted": (len(header.audited),),
     }
     shapes |= dict.fromkeys(("move_rate", "weight_ess", "invalid", "joint"), (len(header.blocks),))
     for number, block in enumerate(header.blocks):
@@ -91,6 +93,10 @@ def checked_header(stats: xr.Dataset, prefix: str) -> Header:
             if found != shape + twins:
                 raise incomplete(prefix + name)
     # Without this stat, joint moves would be read as the blocks' own.
-    if (header.sloped or header.drifting) and prefix + "joint" not in stats:
-        raise incomplete(prefix + "joint")
+    needed = ["joint"] * bool(header.sloped or header.drifting)
+    # And without these, the findings of the audit would be lost.
+    needed += ["audit", "untrusted", "unseen"] * bool(header.audited)
+    for name in needed:
+        if prefix + name not in stats:
+            raise incomplete(prefix + name)
     return header

@@ -6,15 +6,24 @@
 
 import json
 import zlib
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 JOINT_MOVES = ("", "trajectory", "field")  # what the values of the stat "joint" stand for
 DRAWN_JOINTLY = ("chain", "selection")  # blocks whose weights are only the groups' marginals
 ENUMERATED = ("enumeration", *DRAWN_JOINTLY)  # blocks whose particles are discrete states
+GRADIENT_STATS = ("slope", "drift", "pull")
+# What the bits of the second entry of "audit" stand for.
+FAULTS = (
+    "the density has a steep wall",
+    "the density jumps",
+    "the density ends at an edge",
+    "the gradient is not that of the density",
+)
 LOW_MOVE_RATE = 0.1
 _FEWEST_CHANGES, _NEGLIGIBLE_MASS = 40, 1e-4
 Shapes = dict[str, list[int]]
@@ -50,11 +59,18 @@ class Header:
     pulled: dict[str, int] = field(default_factory=dict)  # the sizes of the parts of "pull"
     settings: dict[str, bool] = field(default_factory=dict)  # what the user chose: see the docs
     untransformed: list[str] = field(default_factory=list)  # of the variables in "slope"
+    audited: dict[str, int] = field(default_factory=dict)  # the sizes of those in "untrusted"
+    gaussian: list[str] = field(default_factory=list)  # the outputs that the graph proves so
+    labels: dict[str, list[int]] = field(default_factory=dict)  # each dim's `label_digests`
     format: int = FORMAT_VERSION
 
     @property
     def n_values(self) -> int:
         return sum(self.values.values())
+
+    def sizes_of(self, stat: str) -> dict[str, int]:
+        """Return the size of each variable's part of one of the `GRADIENT_STATS`."""
+        return {"slope": self.sloped, "drift": self.drifting, "pull": self.pulled}[stat]
 
     def control_labels(self) -> list[tuple[str, str]]:
         """Return the (kind, name) of each control there can be. The features are the first."""
@@ -89,6 +105,12 @@ def block_stat(number: int, name: str) -> str:
 def checksum_weights(size: int) -> NDArray:
     """Return weights under which a shift, a scaling or a reordering changes the sum."""
     return 1 + np.modf(np.arange(size) * 0.6180339887498949)[0]
+
+
+def label_digests(labels: Iterable[object]) -> list[int]:
+    """Return a checksum of a dim's labels in any order, and one of them as they stand."""
+    texts = [str(label) for label in labels]
+    return [zlib.crc32("\0".join(x).encode(errors="replace")) for x in (sorted(texts), texts)]
 
 
 def parse(stored: NDArray) -> Header:

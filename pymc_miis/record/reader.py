@@ -17,6 +17,7 @@ from pymc_miis.record.format import (
     Shapes,
     block_stat,
     checksum_weights,
+    label_digests,
     parse,
 )
 
@@ -38,7 +39,6 @@ class StepRecord:
 
     def __init__(self, stats: xr.Dataset, prefix: str, twin: int | None) -> None:
         self._stats, self._prefix, self._twin = stats, prefix, twin
-        self._slopes: dict[str, NDArray | None] = {}
         self.header = parse(self["header"][0, 0, ...])
         self.blocks = [BlockRecord(self, number) for number in range(len(self.header.blocks))]
 
@@ -55,20 +55,9 @@ class StepRecord:
     def __contains__(self, name: str) -> bool:
         return self._prefix + name in self._stats
 
-    def slopes(self, stat: str) -> NDArray | None:
-        """Return "slope", "drift" or "pull", if it has mean zero: if no path has met an edge."""
-        if stat not in self._slopes:
-            values = self[stat] if stat in self and not self["edges"].any() else np.zeros(1)
-            self._slopes[stat] = values if values.any() and np.isfinite(values).all() else None
-        return self._slopes[stat]
-
-    def slope_of(self, name: str, stat: str) -> NDArray | None:
-        """Return the part of `slopes` that goes with each element of a variable."""
-        header = self.header
-        sizes = {"slope": header.sloped, "drift": header.drifting, "pull": header.pulled}[stat]
-        if name not in sizes or (values := self.slopes(stat)) is None:
-            return None
-        return values[:, :, _rows({x: [size] for x, size in sizes.items()}, name)]
+    def columns(self, stat: str, name: str) -> slice:
+        """Return the part of "slope", "drift" or "pull" that goes with a variable."""
+        return _rows({x: [size] for x, size in self.header.sizes_of(stat).items()}, name)
 
     def checksum(self, name: str) -> NDArray:
         return self["checksum"][..., list(self.header.checked).index(name)]
@@ -153,8 +142,21 @@ def _group(idata: Result, name: str) -> xr.Dataset:
             f"This result has no {name} group, so no MIIS stats to use. Pass the whole result of "
             "pm.sample(step=pymc_miis.MIISGibbs())."
         ) from None
-    dataset = group.to_dataset() if hasattr(group, "children") else group
-    return dataset.expand_dims([dim for dim in ("chain", "draw") if dim not in dataset.dims])
+    return group.to_dataset() if hasattr(group, "children") else group
+
+
+def _is_reordered(draws: xr.DataArray, stored: dict[str, list[int]]) -> bool:
+    """Say whether some dim has the labels that it was sampled with, in another order.
+
+    A checksum cannot tell that of elements whose draws are the same, such as certain labels.
+    """
+    for axis, dim in enumerate(draws.dims[2:]):
+        is_numbered = dim == f"{draws.name}_dim_{axis}"
+        before = stored.get(str(dim), label_digests(range(draws.sizes[dim] * is_numbered)))
+        now = label_digests(draws[dim].values)
+        if now[0] == before[0] and now[1] != before[1]:
+            return True
+    return False
 
 
 class Record:
@@ -214,13 +216,25 @@ class Record:
             self._verified[name] = any(self._matches(step, name) for step in self.steps)
         return self._verified[name]
 
+    def is_changed(self, name: str, step: StepRecord) -> bool:
+        """Say whether `name` differs from what `step` left, though no other step could move it."""
+        return not self.is_verified(name) and name not in step.header.exposed
+
     def _matches(self, step: StepRecord, name: str) -> bool:
         if name not in step.header.checked or not self.same_shape(name, step.header.checked[name]):
+            return False
+        if _is_reordered(self.draws(name), step.header.labels):
             return False
         draws = self.draws(name).values
         flat = draws.reshape(*draws.shape[:2], -1)
         weights = checksum_weights(flat.shape[2])
-        tolerance = 1e-4 if draws.dtype == np.float32 else 1e-9
-        error = np.abs(flat @ weights - step.checksum(name))
+        checksum, precision = (
+            step.checksum(name),
+            np.finfo(flat.dtype if flat.dtype.kind == "f" else float).eps,
+        )
         size = np.abs(flat[:, :: max(1, flat.shape[1] // 20)]).mean(axis=(0, 1)) @ weights
-        return bool(np.all(error <= tolerance * (size + np.abs(step.checksum(name)))))
+        size = size + np.abs(checksum)
+        # Draws that lie far from zero must not hide a reordering within a share of their size.
+        strictest = 1e-3 * checksum.std() + 4 * precision * size
+        tolerance = np.minimum((1e-4 if draws.dtype == np.float32 else 1e-9) * size, strictest)
+        return bool(np.all(np.abs(flat @ weights - checksum) <= tolerance))

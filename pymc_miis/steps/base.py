@@ -43,6 +43,12 @@ def _outline(model: Model) -> list[Any]:
     return [[*model.basic_RVs, *model.potentials, *model.deterministics], sizes]
 
 
+def _n_processors() -> int:
+    """Count the processors that this process may use, which for a job may be few of the host's."""
+    allowed = getattr(os, "sched_getaffinity", None)
+    return len(allowed(0)) if allowed else os.cpu_count() or 1
+
+
 class MIISStep(BlockedStep):
     """Connects a `Run` to PyMC."""
 
@@ -148,7 +154,7 @@ class MIISStep(BlockedStep):
         # One instance may serve many chains, and each must start untuned.
         self.rng = get_random_generator(rng, copy=False)
         self.tune, self.chain = True, None
-        self._n_sweeps = self._n_tuned = self._n_copied_draws = 0
+        self.n_sweeps = self._n_tuned = self._n_copied_draws = 0
         self._is_watched = self._is_prepared = False
         self._notices: list[Notice] = []
 
@@ -186,7 +192,7 @@ class MIISStep(BlockedStep):
         self._call = call and replace(call, model=None)
         self._process, self._is_copy = os.getpid(), False
         self._health = Health(call.chains if call and not call.parallel else None)
-        self._n_threads = min((call and call.threads_per_chain) or 1, os.cpu_count() or 1)
+        self._n_threads = min((call and call.threads_per_chain) or 1, _n_processors())
 
     def _prepare_run(self) -> None:
         """PyMC asks for the stats' types just before it samples: the only notice that we get."""
@@ -252,13 +258,15 @@ class MIISStep(BlockedStep):
         stats, notice = self._fallback.attempt(
             lambda: self._sweep(point, self.tune), lambda: self._start_again(point)
         )
-        self._n_sweeps += 1
+        self.n_sweeps += 1
         self._n_tuned += self.tune
         moved = self._moved(point)
         self._left = {key: moved[key].copy() for key in self._priorless if self._is_watched}
         if self._stand_in is not None and self._stand_in.prefix != self._sampler.recorder.prefix:
             stats = self._stand_in.stats(point, moved, self._n_tuned)
             notice = notice and notice._replace(text=f"{notice.text} {_PLAIN_ESTIMATES}")
+        prefix = (self._stand_in or self._sampler.recorder).prefix
+        stats[prefix + "number"] = np.array([self.n_sweeps])
         self._notices += [notice] if notice else []
         stats["warning"] = self._warning()
         return moved, [stats]
@@ -268,7 +276,7 @@ class MIISStep(BlockedStep):
         start = {x.name: value for x, value in graph.start_values.items()}
         # An untuned proposal is laid around the start, which therefore must not follow the chain.
         fits = all(key in start and start[key].shape == np.shape(x) for key, x in point.items())
-        if self._is_watched and self._n_sweeps:
+        if self._is_watched and self.n_sweeps:
             note = (
                 "The model's data changed in mid-chain. The MIIS step is rebuilt untuned each time "
                 "they do, which is slow. Make what another step changes a free variable."
@@ -283,7 +291,7 @@ class MIISStep(BlockedStep):
             # Keep the digits that a float32 point has lost, unless another step has moved it.
             if given.dtype.char != "f" or not np.array_equal(held.astype(np.float32), given):
                 held[...] = given
-        return run.sweep(warm_up, self._n_sweeps >= self._n_copied_draws)
+        return run.sweep(warm_up, self.n_sweeps >= self._n_copied_draws)
 
     def _moved(self, point: Point) -> Point:
         # PyMC records a point by position, so the keys keep their order.

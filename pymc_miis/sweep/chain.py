@@ -12,7 +12,7 @@ from pymc_miis.moves.build import Builder
 from pymc_miis.moves.enumeration import Window
 from pymc_miis.moves.move import Move
 from pymc_miis.moves.orbit import Orbit
-from pymc_miis.moves.slope import Probe, Sloped
+from pymc_miis.moves.slope import Slope, Sloped
 from pymc_miis.moves.trajectory import Trajectory
 from pymc_miis.native.calls import Call, series
 from pymc_miis.native.random import Random
@@ -20,6 +20,7 @@ from pymc_miis.native.structs import Stateful
 from pymc_miis.plan.options import Options
 from pymc_miis.plan.planner import make_plan
 from pymc_miis.record import format as record
+from pymc_miis.sweep.audit import Audit
 from pymc_miis.sweep.controls import Drifts, Layout, SlopeControls, ValueControls
 from pymc_miis.sweep.history import History
 from pymc_miis.sweep.pulls import Pulls
@@ -52,8 +53,10 @@ class Chain(Stateful):
         Which extra moves run, and which blocks' passes.
     repeats
         How often each extra move runs in a sweep.
-    slope_is_valid
-        For each extra move, whether it or its probe has a gradient that has mean zero.
+    has_slope
+        For each extra move, whether its gradient, or its probe's, is recorded.
+    audit
+        Which elements of those gradients may serve as controls.
     traps
         For each discrete block, the group most likely to be trapped, and the mass it may miss.
     """
@@ -73,13 +76,14 @@ class Chain(Stateful):
         self.windows = {n: self._builder.move(x, Random(rng)) for n, x in windows.items()}
         self.score_maps = [[ScoreMap() for _ in moves] for moves in self.passes]
         self.extras: dict[int, Move] = {}
-        self.probes: dict[int, Probe] = {}
-        self.extra_is_on, self.slope_is_valid = np.zeros((2, len(plan.extras)), bool)
+        self.probes: dict[int, Slope] = {}
+        self.extra_is_on, self.has_slope = np.zeros((2, len(plan.extras)), bool)
         self.repeats = np.ones(len(plan.extras), int)
         self.block_is_on = np.array([bool(moves) for moves in self.passes])
         self.traps = np.full((len(plan.blocks), 2), np.nan)
         self.writer = Writer(sampler.recorder, sampler.layout, self.state)
         self.history = History(self.state, len(plan.extras) + 1, self.writer.stats["weight_ess"])
+        self.audit = Audit(sampler.graph, self.state, Random(rng).generator)
 
     def build_extra(self, number: int) -> Move:
         plan = self.sampler.plan.extras[number]
@@ -87,11 +91,31 @@ class Chain(Stateful):
         self.extras[number] = self._builder.move(plan, self._streams[number], followers)
         return self.extras[number]
 
-    def build_probe(self, number: int, spread: NDArray) -> Probe | None:
+    def build_probe(self, number: int) -> Slope | None:
         plan = self.sampler.plan.extras[number]
-        if (probe := self._builder.probe(plan, self._streams[number], spread)) is not None:
+        if (probe := self._builder.probe(plan, self._streams[number])) is not None:
             self.probes[number] = probe
         return probe
+
+    def slopes(self) -> dict[int, Slope]:
+        """Return what takes each gradient that is recorded, by the number of its extra move."""
+        return {
+            number: self.probes.get(number) or cast(Sloped, self.extras[number].proposer).slope
+            for number in np.flatnonzero(self.has_slope).tolist()
+        }
+
+    def search_lines(self, count: int) -> None:
+        """Audit the recorded gradients further, and put the findings into the stats."""
+        audit, stats = self.audit, self.writer.stats
+        gradients = list(dict.fromkeys(x.function for x in self.slopes().values()))
+        # A proposal that lies over several modes weighs them even if no draw goes there.
+        seeks_tails = all(move.proposer.n_modes == 1 for move in self.running())
+        audit.search(gradients, count, seeks_tails)
+        if audit.n_lines:
+            stats["audit"][...] = audit.n_lines, audit.kinds
+            for place, name in enumerate(self.sampler.recorder.header.audited):
+                trusted = self.sampler.graph.value(name, audit.trusted)
+                stats["untrusted"][place] = np.count_nonzero(trusted == 0)
 
     def running_passes(self) -> Iterator[Move]:
         return itertools.chain(*itertools.compress(self.passes, self.block_is_on))
@@ -109,7 +133,7 @@ class Chain(Stateful):
         history, writer, plan = self.history, self.writer, self.sampler.plan
         calls = [writer.begin, *[history.before.add] * learning]
         calls += [cast(Window, move.proposer).open for move in self.windows.values()]
-        writer.expect(recording, bool(self.slope_is_valid.any()))
+        writer.expect(recording, bool(self.has_slope.any()))
         writer.stats["joint"][...] = 0
         for number, trap in enumerate(self.traps):
             if plan.blocks[number].has_traps:
@@ -159,19 +183,19 @@ class Chain(Stateful):
         return served
 
     def _gradient_calls(self) -> list[Call]:
-        calls, stats, orbits = [], self.writer.stats, []
-        for number in np.flatnonzero(self.slope_is_valid).tolist():
-            if (probe := self.probes.get(number)) is not None:
-                calls += [*probe.calls(), SlopeControls(self.sampler.layout, probe, stats).write]
+        layout, stats, trusted = self.sampler.layout, self.writer.stats, self.audit.trusted
+        calls, orbits = [], []
+        for number, slope in self.slopes().items():
+            calls += [slope.at_state, SlopeControls(layout, slope, trusted, stats["slope"]).write]
+            if number in self.probes:
                 continue
-            path = cast(Sloped, self.extras[number].proposer)
-            calls += [path.slope.at_state, SlopeControls(self.sampler.layout, path, stats).write]
+            path = self.extras[number].proposer
             if self.sampler.plan.extras[number].field:
                 orbits.append(cast(Orbit, path))
             elif stats["drift"].size:
-                calls.append(Drifts(self.sampler.layout, cast(Trajectory, path), stats).write)
+                calls.append(Drifts(layout, cast(Trajectory, path), trusted, stats["drift"]).write)
         if orbits:
-            calls += Pulls(self.sampler.layout.pulled, self.state, stats["pull"]).calls(orbits)
+            calls += Pulls(layout.pulled, self.state, stats["pull"]).calls(orbits, trusted)
         return calls
 
     def _block_calls(self, number: int, learning: bool, recording: bool) -> list[Call]:

@@ -16,7 +16,7 @@ from pymc_miis.graph.model import ModelGraph
 from pymc_miis.kernel import Cloud
 from pymc_miis.moves import metric
 from pymc_miis.moves.metric import Metric
-from pymc_miis.moves.slope import Sloped
+from pymc_miis.moves.slope import Slope
 from pymc_miis.moves.trajectory import Trajectory
 from pymc_miis.native.calls import routine
 from pymc_miis.native.structs import Floats, Floats3, Ints, Places, Singles, Struct
@@ -38,6 +38,8 @@ class Layout:
     ----------
     values
         The global values.
+    audited
+        The unknowns of which a move may take the gradient.
     sloped, drifting
         The unknowns whose gradient is recorded, as it is and times the trajectory's covariance.
     """
@@ -58,6 +60,7 @@ class Layout:
         self.n_controls = self.own_start + 2 * self.n_values * walks
         paths = [x for x in plan.extras if x.proposal in ("trajectory", "orbit")]
         moved = np.unique(np.concatenate([known[:0], *(path.elements[0] for path in paths)]))
+        self.audited = moved
         few = moved.size <= _MOST_SLOPES
         self.sloped = moved if few else np.intersect1d(moved, self.values)
         self.drifting = moved[:0] if few else moved
@@ -128,27 +131,26 @@ class ValueControls(Struct):
 
 
 class SlopeControls(Struct):
-    """Records the gradient at the end of the sweep. It has mean zero where there is no edge."""
+    """Records the trusted elements of the gradient at the end of the sweep."""
 
-    _path: Sloped
     _gradient: Floats
+    _trusted: Floats
     _slopes: Floats
     _rows: Places
+    _elements: Places
     _columns: Places
-    _edges: Ints
 
-    def __init__(self, layout: Layout, path: Sloped, stats: dict[str, NDArray]) -> None:
-        elements = path.cloud.elements[0]
-        self._path, self._gradient = path, path.slope.here[2:]
-        self._rows = np.flatnonzero(np.isin(elements, layout.sloped))
-        self._columns = np.searchsorted(layout.sloped, elements[self._rows])
-        self._slopes, self._edges = stats["slope"], stats["edges"]
+    def __init__(self, layout: Layout, slope: Slope, trusted: NDArray, slopes: NDArray) -> None:
+        self._gradient, self._trusted, self._slopes = slope.gradient_here, trusted, slopes
+        self._rows = np.flatnonzero(np.isin(slope.cloud.elements[0], layout.sloped))
+        self._elements = slope.cloud.elements[0, self._rows]
+        self._columns = np.searchsorted(layout.sloped, self._elements)
 
     @routine
     def write(self) -> int:
-        self._edges[0] += self._path.n_edges
-        for index in range(len(self._rows)):
-            self._slopes[self._columns[index]] = self._gradient[self._rows[index]]
+        for i in range(len(self._rows)):
+            is_trusted = self._trusted[self._elements[i]] > 0
+            self._slopes[self._columns[i]] = self._gradient[self._rows[i]] if is_trusted else 0.0
         return 0
 
 
@@ -157,18 +159,24 @@ class Drifts(Struct):
 
     _metric: Metric
     _gradient: Floats
+    _trusted: Floats
+    _elements: Places
     _work: Floats
     _drifts: Singles
     _columns: Places
 
-    def __init__(self, layout: Layout, path: Trajectory, stats: dict[str, NDArray]) -> None:
-        self._metric, self._gradient = path.metric, path.slope.here[2:]
-        self._work, self._drifts = np.zeros(len(self._gradient)), stats["drift"]
-        self._columns = np.searchsorted(layout.drifting, path.cloud.elements[0])
+    def __init__(self, layout: Layout, path: Trajectory, trusted: NDArray, drifts: NDArray) -> None:
+        self._metric, self._gradient, self._trusted = path.metric, path.slope.gradient_here, trusted
+        self._elements = path.cloud.elements[0]
+        self._work, self._drifts = np.zeros(len(self._gradient)), drifts
+        self._columns = np.searchsorted(layout.drifting, self._elements)
 
     @routine
     def write(self) -> int:
-        metric.times_covariance(self._metric, self._gradient, self._work)
-        for i in range(len(self._work)):
-            self._drifts[self._columns[i]] = self._work[i]
+        work = self._work
+        for i in range(len(work)):
+            work[i] = self._trusted[self._elements[i]] * self._gradient[i]
+        metric.times_covariance(self._metric, work, work)
+        for i in range(len(work)):
+            self._drifts[self._columns[i]] = work[i]
         return 0

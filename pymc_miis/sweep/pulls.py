@@ -3,6 +3,7 @@
 The *pull* is the covariance of the field's fit times the gradient. The fit does not read the
 field, so the pull has mean zero given the scales, and so has the change that it makes to any
 output that is affine in the field. If the fit is exact, draw plus pull is the conditional mean.
+The elements of the gradient that have failed the audit count as zero.
 """
 
 from collections.abc import Sequence
@@ -48,10 +49,18 @@ class _Share(Struct):
     _shifted: Floats
     _elements: Places
     _shares: Floats
+    _trusted: Floats
 
-    def __init__(self, orbit: Orbit, shifted: NDArray, n_fields: NDArray) -> None:
+    def __init__(self, orbit: Orbit, shifted: NDArray, n_fields: NDArray, trusted: NDArray) -> None:
         self._orbit, self._shifted, self._elements = orbit, shifted, orbit.field.elements
-        self._shares = 1 / n_fields[self._elements]
+        self._shares, self._trusted = 1 / n_fields[self._elements], trusted
+
+    @routine
+    def load_gradient(self) -> int:
+        orbit, elements = self._orbit, self._elements
+        for i in range(len(elements)):
+            orbit.pull[i] = self._trusted[elements[i]] * orbit.slope.gradient_here[orbit.rows[i]]
+        return 0
 
     @routine
     def add(self) -> int:
@@ -72,11 +81,12 @@ class Pulls(Struct):
         self._evaluator, self._state, self._pulls = pulled.values.evaluator, state, pulls
         self._shifted, (self._before, self._after) = state.copy(), np.zeros((2, len(pulls)))
 
-    def calls(self, orbits: Sequence[Orbit]) -> list[Call]:
+    def calls(self, orbits: Sequence[Orbit], trusted: NDArray) -> list[Call]:
         calls, elements = [self._begin], np.concatenate([x.field.elements for x in orbits])
         for orbit in orbits:
-            share = _Share(orbit, self._shifted, np.bincount(elements))
-            calls += [orbit.field.settle, orbit.slope.at_state, orbit.find_pull, share.add]
+            share = _Share(orbit, self._shifted, np.bincount(elements), trusted)
+            calls += [orbit.field.settle, orbit.slope.at_state, share.load_gradient]
+            calls += [orbit.find_pull, share.add]
         for state, out in ((self._state, self._before), (self._shifted, self._after)):
             calls.append(
                 Evaluation(self._evaluator, state, np.zeros((0, 1)), out[:, None]).evaluate

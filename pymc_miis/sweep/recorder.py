@@ -12,6 +12,7 @@ from pymc_miis.graph.model import ModelGraph
 from pymc_miis.plan.data import BlockPlan, Plan
 from pymc_miis.plan.options import Options
 from pymc_miis.record import format as record
+from pymc_miis.structure.gaussian import gaussian_outputs
 from pymc_miis.sweep.controls import Layout
 
 _log = logging.getLogger("pymc_miis")
@@ -126,6 +127,16 @@ def _shapes(graph: ModelGraph, names: Sequence[str]) -> record.Shapes:
     return {name: list(map(int, graph.outputs[name].shape)) for name in names}
 
 
+def _labels(graph: ModelGraph, names: Sequence[str]) -> dict[str, list[int]]:
+    model = graph.model
+    dims = [dim for name in names for dim in model.named_vars_to_dims.get(name, ())]
+    return {
+        dim: record.label_digests(model.coords[dim])
+        for dim in dims
+        if model.coords.get(dim) is not None
+    }
+
+
 class Recorder:
     """The stats of one step in the format of `pymc_miis.record`, as the fields of one `dtype`."""
 
@@ -162,6 +173,9 @@ class Recorder:
                 "whole": len(options.names) == len(graph.unknowns),
             },
             [name for name in sizes(layout.sloped) if graph.point_keys[name] == name],
+            sizes(layout.audited),
+            gaussian_outputs(graph, options.names),
+            _labels(graph, checked),
         )
         self.text, self.prefix = self.header.encoded()
         self.final = Values(graph, [graph.outputs[name] for name in checked])
@@ -176,6 +190,7 @@ class Recorder:
             ("invalid", np.int64, (n_blocks,)),
             ("rejected", np.int64, (int(graph.rejections.is_on),)),
             ("tuned", np.int32, (1,)),
+            ("number", np.int64, (1,)),
             ("joint", np.int8, (n_blocks * has_path,)),
             ("checksum", float, (len(checked),)),
             ("feature", float, (layout.n_features,)),
@@ -183,7 +198,9 @@ class Recorder:
             ("slope", float, layout.sloped.shape),
             ("drift", np.float32, layout.drifting.shape),
             ("pull", np.float32, (sum(layout.pulled.sizes.values()),)),
-            ("edges", np.int64, (has_path,)),
+            ("audit", np.int32, (2 * has_path,)),
+            ("unseen", np.float32, (has_path,)),
+            ("untrusted", np.int32, (len(self.header.audited),)),
         ]
         for number, block in enumerate(self.blocks):
             entries = block.specification.items()

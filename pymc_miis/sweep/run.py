@@ -6,7 +6,9 @@ from numpy.typing import NDArray
 from pymc_miis import tuning
 from pymc_miis.density.conditional import check_density, height
 from pymc_miis.graph.model import WIDEST_ANGLE
+from pymc_miis.graph.shortcuts import Shortcut
 from pymc_miis.moves.move import Move
+from pymc_miis.moves.slope import Sloped
 from pymc_miis.native import state as states
 from pymc_miis.native.calls import Call, series
 from pymc_miis.native.structs import Stateful
@@ -33,7 +35,7 @@ class Run(Stateful):
         self.n_sweeps, self.is_frozen, self._adapts = 0, False, sampler.options.adapt
         self._chooser, self._locks = Chooser(self.chain), LockWatch(self.chain)
         self._sweep: Call | None = None
-        self._recording, self._n_tuned = False, 0
+        self._recording, self._n_tuned, self._frozen_at = False, 0, 0
 
     def save(self) -> states.Record:
         built = {"extras": sorted(self.chain.extras), "probes": sorted(self.chain.probes)}
@@ -49,7 +51,7 @@ class Run(Stateful):
         for number in record["extras"]:
             self.chain.build_extra(number)
         for number in record["probes"]:
-            self.chain.build_probe(number, np.ones(self._graph.size))
+            self.chain.build_probe(number)
         states.restore(self, record)
 
     def sweep(self, warm_up: bool, are_stats_kept: bool) -> dict[str, NDArray]:
@@ -67,10 +69,16 @@ class Run(Stateful):
                     self._freeze()
                 chain.writer.stats["tuned"][...] = self._n_tuned
                 self._sweep, self._recording = chain.link(learning, not warm_up), not warm_up
+        if self.n_sweeps % tuning.SWEEPS_PER_AUDIT_DRAW == 0:
+            chain.audit.remember()
+        if self.is_frozen and tuning.searches_line(self.n_sweeps - self._frozen_at):
+            chain.search_lines(1)
         rejections, before = self._graph.rejections, self._graph.rejections.count
         self._sweep()
         if rejections.is_on:
             chain.writer.stats["rejected"][...] = rejections.count - before
+        if chain.audit.tails:
+            chain.writer.stats["unseen"][...] = chain.audit.tails.observe(chain.state)
         self.n_sweeps += 1
         stats = chain.writer.snapshot(are_stats_kept)
         if self._locks.is_watching:
@@ -131,7 +139,7 @@ class Run(Stateful):
             move.refit()
             move.is_arriving = now < tuning.LAST_ARRIVAL
             far |= now <= tuning.LAST_ARRIVAL and move.proposer.may_be_lost() and move.arrive()
-            if now == tuning.EXPLORED:
+            if now == tuning.EXPLORED and self._may_search:
                 move.proposer.explore(move.carry)
                 self._sweep = None if move.proposer.n_modes > 1 else self._sweep
         if far and len(chain.running()) > 1:
@@ -150,8 +158,23 @@ class Run(Stateful):
             self._verify([move for move in chain.running() if move.checked_at < tuning.CHECKS[-1]])
         for move in chain.running():
             move.is_arriving = False
+        self._frozen_at = self.n_sweeps
+        if self._may_search:
+            self._search()
+
+    @property
+    def _may_search(self) -> bool:
+        return Shortcut.SEARCHES not in self._graph.without
+
+    def _search(self) -> None:
+        """Find the controls, and what the draws alone could not show: traps, walls and tails."""
+        chain = self.chain
         for number in np.flatnonzero(chain.extra_is_on).tolist():
-            chain.slope_is_valid[number] = chain.extras[number].proposer.has_valid_slope()
+            # A black box's calls are too dear for an audit, and its values may be noisy.
+            path = chain.extras[number].proposer
+            chain.has_slope[number] = (
+                isinstance(path, Sloped) and not path.slope.function.is_black_box
+            )
         centre, spread = chain.history.centre_and_spread(whole_elements(self._graph))
         for number in np.flatnonzero(chain.block_is_on).tolist():
             inputs = chain.sampler.layout.score_inputs[number]
@@ -160,12 +183,13 @@ class Run(Stateful):
                     fixed = move.proposer.fixed_states()
                     scores.fit(move.view.target, inputs, centre, spread, fixed)
         if self.n_sweeps >= tuning.SETTLED and self._adapts:
-            self._add_probes(spread)
+            self._add_probes()
             search = TrapSearch(chain, spread)
             for number, block in enumerate(self._plan.blocks):
                 chain.traps[number] = search.worst(number) if block.has_traps else np.nan
+        chain.search_lines(tuning.FIRST_LINES)
 
-    def _add_probes(self, spread: NDArray) -> None:
+    def _add_probes(self) -> None:
         """Give the gradient as a control to a few global values that only their passes move."""
         chain, plan = self.chain, self._plan
         for territory in plan.territories:
@@ -175,10 +199,8 @@ class Run(Stateful):
             elements = plan.extras[number].elements[0]
             is_wanted = np.isin(elements, chain.sampler.layout.values).all()
             is_wanted &= all(block.backend == "fused" for block in blocks)
-            if is_wanted and (probe := chain.build_probe(number, spread)) is not None:
+            if is_wanted and (probe := chain.build_probe(number)) is not None:
                 cost = sum(x.cost() for block in territory.blocks for x in chain.passes[block])
-                chain.slope_is_valid[number] = (
-                    tuning.is_worth_probing(probe.gradient_cost(), cost)
-                    and probe.slope.function.verify(chain.state, chain.state[elements, None])
-                    and probe.has_valid_slope()
-                )
+                is_cheap = tuning.is_worth_probing(tuning.gradient_cost(probe.function.cost), cost)
+                position = chain.state[elements, None]
+                chain.has_slope[number] = is_cheap and probe.function.verify(chain.state, position)

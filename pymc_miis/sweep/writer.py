@@ -148,7 +148,6 @@ class Writer(Struct):
     _features: Floats
     _controls: Floats
     _invalid: Ints
-    _edges: Ints
     _values: Places
     _outputs: Floats
     _output_edges: Ints
@@ -164,7 +163,7 @@ class Writer(Struct):
         self.moved = [stats[record.block_stat(x, "moved")] for x in range(len(recorder.blocks))]
         self._state, self._values = state, layout.values
         self._features, self._controls = stats["feature"], stats["control"]
-        self._invalid, self._edges = stats["invalid"], stats["edges"]
+        self._invalid = stats["invalid"]
         self._checksum_weights, self._checksums = recorder.checksum_weights, stats["checksum"]
         self._outputs, self._output_edges = np.zeros(recorder.final.edges[-1]), recorder.final.edges
 
@@ -235,8 +234,6 @@ class Writer(Struct):
         lanes.clear(self._controls)
         for number in range(len(self._invalid)):
             self._invalid[number] = 0
-        for number in range(len(self._edges)):
-            self._edges[number] = 0
         return 0
 
     @routine
