@@ -16,6 +16,7 @@ nav:
       - A slow black box: notebooks/black_box.md
       - Your own proposal: notebooks/own_proposal.md
   - The method: method.md
+  - Error bars: errors.md
   - Latent fields: fields.md
   - Discrete unknowns and modes: discrete.md
   - Densities: densities.md
