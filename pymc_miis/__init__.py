@@ -37,8 +37,8 @@ __all__ = [
 
 # Only sampling needs PyMC's and PyTensor's inner parts. If one has moved, results stay readable.
 try:
-    from pymc_miis.proposals.base import Conditional, Kernel, MetropolisKernel, Proposal
-    from pymc_miis.proposals.eis import EIS, Defensive
+    from pymc_miis.samplers.base.proposal import Conditional, Kernel, MetropolisKernel, Proposal
+    from pymc_miis.samplers.custom.eis import EIS, Defensive
     from pymc_miis.steps.public import MIIS, MIISGibbs, MIISRandomWalk
 except Exception as _error:
     for _name in set(__all__) - set(globals()):

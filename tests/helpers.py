@@ -10,8 +10,8 @@ import pytensor.tensor as pt
 from scipy import stats
 
 import pymc_miis as miis
+from pymc_miis.audit import walls
 from pymc_miis.estimators import gradients, guard
-from pymc_miis.fitting import walls
 from pymc_miis.native.calls import from_python
 
 # Set MIIS_TEST_SEED to check that no test depends on its seed.

@@ -8,7 +8,7 @@ from scipy import special
 
 import pymc_miis as miis
 from examples import gallery, scales
-from pymc_miis.moves.move import Move
+from pymc_miis.samplers.base.move import Move
 from tests.helpers import assert_means, quadrature, sample
 
 FAR = [(1e-3, 1e-6), (1e6, 1.0), (0.0, 1e6)]

@@ -13,7 +13,7 @@ import pytest
 
 import pymc_miis
 from pymc_miis import kernel, tuning
-from pymc_miis.native import cache, lanes, pruning, sources
+from pymc_miis.native import batched, cache, pruning, sources
 
 SOURCE = """
 def scaled(x):
@@ -175,10 +175,10 @@ def test_what_is_stale_goes_and_nothing_else(tmp_path):
 
 
 def test_the_digest_covers_compiled_code_and_constants_wherever_they_live():
-    from pymc_miis.moves import fitted
+    from pymc_miis.samplers.importance import independence as fitted
 
     used = sources.sources(fitted.__name__)
-    assert {x.__name__ for x in (fitted, kernel, tuning, lanes)} <= set(used)
+    assert {x.__name__ for x in (fitted, kernel, tuning, batched)} <= set(used)
     assert not any("graph" in name for name in used)
 
 

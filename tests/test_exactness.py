@@ -12,9 +12,9 @@ from scipy import special, stats
 import pymc_miis as miis
 from examples import targets
 from pymc_miis.estimators import quantities
-from pymc_miis.moves.fitted import Fitted
-from pymc_miis.moves.follow import Follow
 from pymc_miis.native.calls import series
+from pymc_miis.samplers.importance.independence import Fitted
+from pymc_miis.samplers.importance.laplace_transport import Follow
 from tests.helpers import (
     assert_means,
     chain_of,

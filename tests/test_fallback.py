@@ -13,14 +13,15 @@ from scipy import stats
 
 import pymc_miis as miis
 from pymc_miis import _compat
+from pymc_miis.audit.walls import Line
 from pymc_miis.density import gradient
 from pymc_miis.density.fused import machine
-from pymc_miis.fitting.search import Search
-from pymc_miis.fitting.walls import Line
 from pymc_miis.graph import bounds, rounding, rules
 from pymc_miis.graph.shortcuts import Shortcut
-from pymc_miis.moves.field import Field
-from pymc_miis.plan import fields, sums
+from pymc_miis.samplers.discrete import marginalisation as sums
+from pymc_miis.samplers.importance.mode_search import Search
+from pymc_miis.samplers.latent_gaussian import strategy as fields
+from pymc_miis.samplers.latent_gaussian.approximation import Field
 from pymc_miis.steps.fallback import SWITCH
 from pymc_miis.structure import support
 from pymc_miis.sweep.run import Run

@@ -9,10 +9,10 @@ from scipy import special, stats
 import pymc_miis as miis
 from examples import structured
 from pymc_miis import tuning
-from pymc_miis.fitting.sites import Quadratics
-from pymc_miis.moves import field
-from pymc_miis.moves.bearing import Bearing
-from pymc_miis.moves.orbit import Orbit
+from pymc_miis.samplers.latent_gaussian import approximation as field
+from pymc_miis.samplers.latent_gaussian.joint_update import Bearing
+from pymc_miis.samplers.latent_gaussian.sites import Quadratics
+from pymc_miis.samplers.latent_gaussian.split_hmc import Orbit
 from pymc_miis.structure import fields
 from tests.helpers import assert_means, chain_of, draws_of, sabotage, sample, stat
 

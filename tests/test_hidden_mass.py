@@ -10,7 +10,7 @@ from scipy import special, stats
 
 import pymc_miis as miis
 from pymc_miis.density.store import Densities
-from pymc_miis.fitting import scan
+from pymc_miis.samplers.discrete import scan
 from tests.helpers import METHODS, assert_means, sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")

@@ -9,9 +9,9 @@ import pytest
 from scipy import special, stats
 
 import pymc_miis as miis
-from pymc_miis.moves.counts import Counts
-from pymc_miis.moves.fitted import Fitted
-from pymc_miis.proposals import families
+from pymc_miis.samplers.custom import families
+from pymc_miis.samplers.discrete.counts import Counts
+from pymc_miis.samplers.importance.independence import Fitted
 from tests.helpers import assert_invariant, assert_means, correlated_pair, sabotage, sample, stat
 
 COPIES = 20_000

@@ -7,11 +7,12 @@ import pytest
 from scipy import special, stats
 
 from pymc_miis import kernel
-from pymc_miis.fitting import designs, quadratic
-from pymc_miis.moves import transport
+from pymc_miis.adaptation import quadratic
 from pymc_miis.native.calls import routine
 from pymc_miis.native.random import Random
 from pymc_miis.native.structs import Floats3, Struct
+from pymc_miis.samplers.base import designs
+from pymc_miis.samplers.importance import tukey as transport
 
 
 def reference(points, log_density, log_correction, slot, uniforms, far):

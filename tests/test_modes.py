@@ -9,7 +9,7 @@ from scipy import stats
 
 import pymc_miis as miis
 from examples import models, structured
-from pymc_miis.moves.fitted import Fitted
+from pymc_miis.samplers.importance.independence import Fitted
 from tests.helpers import assert_means, chain_of, draws_of, sabotage, sample
 
 

@@ -13,7 +13,7 @@ from pytensor.compile.ops import wrap_py
 
 import pymc_miis as miis
 from examples import structured, targets
-from pymc_miis.plan import blocks
+from pymc_miis.sweep import blocks
 from tests.helpers import IS_PYMC_6, assert_means, chain_of, draws_of, sample
 
 

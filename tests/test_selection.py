@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import pymc_miis as miis
 from examples import structured
-from pymc_miis.moves.bearing import Bearing
+from pymc_miis.samplers.latent_gaussian.joint_update import Bearing
 from tests.helpers import assert_means, chain_of, draws_of, sabotage, sample
 
 

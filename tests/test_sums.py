@@ -12,10 +12,10 @@ import pymc_miis as miis
 from examples import discrete, structured, targets
 from pymc_miis.density.conditional import Target
 from pymc_miis.density.gradient import gradient_of
-from pymc_miis.moves.enumeration import Window
-from pymc_miis.moves.paths import Path
 from pymc_miis.native.calls import from_python
-from pymc_miis.plan.data import Plan
+from pymc_miis.samplers.base.plans import Plan
+from pymc_miis.samplers.discrete.enumeration import Window
+from pymc_miis.samplers.discrete.forward_backward import Path
 from tests.helpers import IS_PYMC_6, assert_means, draws_of, sabotage, sample
 
 

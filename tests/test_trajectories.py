@@ -10,8 +10,8 @@ from scipy import stats
 import pymc_miis as miis
 from examples import targets
 from pymc_miis import tuning
-from pymc_miis.moves.metric import Metric
-from pymc_miis.moves.trajectory import Trajectory
+from pymc_miis.samplers.hmc.metric import Metric
+from pymc_miis.samplers.hmc.trajectory import Trajectory
 from tests.helpers import assert_means, chain_of, sabotage, sample, stat, without_guards
 
 pytestmark = pytest.mark.usefixtures("no_fields")

@@ -11,8 +11,8 @@ from scipy import stats
 import pymc_miis as miis
 from examples.generated import judging
 from examples.generated.models import generate
+from pymc_miis.audit import tails
 from pymc_miis.estimators import errors, quantities
-from pymc_miis.fitting import tails
 from pymc_miis.structure.gaussian import gaussian_outputs
 from tests.graphs import graph_of
 from tests.helpers import METHODS, SEED, assert_means, draws_of, sample

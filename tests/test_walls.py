@@ -11,8 +11,8 @@ import pytest
 from scipy import special, stats
 
 import pymc_miis as miis
+from pymc_miis.audit.walls import Kind, Line
 from pymc_miis.density.gradient import gradient_of
-from pymc_miis.fitting.walls import Kind, Line
 from tests.graphs import graph_of
 from tests.helpers import SEED, assert_means, sample, stat, without_guards
 

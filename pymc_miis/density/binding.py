@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_miis.density.fused.program import Program
-from pymc_miis.native import lanes
+from pymc_miis.native import batched
 from pymc_miis.native.calls import Call, call_pointer, callback, routine, run
 from pymc_miis.native.structs import Floats, Floats2, Ints, Struct
 
@@ -86,10 +86,10 @@ class Evaluation(Struct):
             for row in range(len(points)):
                 for n in range(stride):
                     points[row, n] = self._points[row, min(n, count - 1)]
-        lanes.clear(out.reshape(-1))
+        batched.clear(out.reshape(-1))
         arguments = (handle[1], handle[2], self._state, handle[3], handle[4], points, out, stride)
         call_pointer(handle[0], arguments, None)
         if stride != count:
             for row in range(len(out)):
-                lanes.copy(self._out[row], out[row])
+                batched.copy(self._out[row], out[row])
         return 0

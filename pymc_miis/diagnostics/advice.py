@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_miis.estimators import ranks
-from pymc_miis.estimators.doubts import trapped_group
+from pymc_miis.estimators.convergence import trapped_group
 from pymc_miis.estimators.errors import plain_ess
 from pymc_miis.estimators.guard import is_rare
 from pymc_miis.estimators.labelled import element_labels

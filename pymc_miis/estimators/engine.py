@@ -11,7 +11,7 @@ from threadpoolctl import ThreadpoolController
 
 from pymc_miis.estimators import guard
 from pymc_miis.estimators.conditional import BlockMean, varies
-from pymc_miis.estimators.doubts import Doubts
+from pymc_miis.estimators.convergence import Doubts
 from pymc_miis.estimators.errors import chain_statistics, rounding_error
 from pymc_miis.estimators.gradients import GradientControls
 from pymc_miis.estimators.quantities import Quantity

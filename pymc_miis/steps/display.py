@@ -8,7 +8,7 @@ from rich.progress import TextColumn
 from rich.table import Column
 from rich.text import Text
 
-from pymc_miis.plan import table
+from pymc_miis.steps import table
 from pymc_miis.sweep.chain import Sampler
 
 

@@ -16,7 +16,7 @@ from numba.core.errors import NumbaError
 from pymc_miis import _versions
 from pymc_miis.density import errors, workers
 from pymc_miis.graph.shortcuts import Shortcut
-from pymc_miis.proposals.base import Kernel, Proposal
+from pymc_miis.samplers.base.proposal import Kernel, Proposal
 
 Result = TypeVar("Result")
 SWITCH = "PYMC_MIIS_FALLBACK"  # in the environment: "0" lets every failure through
@@ -36,17 +36,27 @@ _PATHS = (
 )
 # A failure in these modules has its shortcut tried first. Another path might only put it off.
 _HOMES = {
-    Shortcut.SEARCHES: ("fitting.search", "sweep.audit", "sweep.scores", "sweep.traps"),
+    Shortcut.SEARCHES: (
+        "samplers.importance.mode_search",
+        "audit.lines",
+        "sweep.scores",
+        "sweep.traps",
+    ),
     Shortcut.FUSED: ("density.fused.",),
     Shortcut.GRADIENT: ("density.gradient",),
     Shortcut.LABELS: (
-        "plan.sums",
+        "samplers.discrete.marginalisation",
         "structure.labels",
-        "moves.enumeration",
-        "moves.paths",
-        "moves.selection",
+        "samplers.discrete.enumeration",
+        "samplers.discrete.forward_backward",
+        "samplers.discrete.spike_and_slab",
     ),
-    Shortcut.FIELDS: ("plan.fields", "moves.field", "moves.orbit", "moves.bearing"),
+    Shortcut.FIELDS: (
+        "samplers.latent_gaussian.strategy",
+        "samplers.latent_gaussian.approximation",
+        "samplers.latent_gaussian.split_hmc",
+        "samplers.latent_gaussian.joint_update",
+    ),
 }
 
 

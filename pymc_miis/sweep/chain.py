@@ -7,22 +7,22 @@ from typing import cast
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_miis.adaptation.history import History
+from pymc_miis.audit.lines import Audit
 from pymc_miis.density.store import Densities
-from pymc_miis.moves.build import Builder
-from pymc_miis.moves.enumeration import Window
-from pymc_miis.moves.move import Move
-from pymc_miis.moves.orbit import Orbit
-from pymc_miis.moves.slope import Slope, Sloped
-from pymc_miis.moves.trajectory import Trajectory
 from pymc_miis.native.calls import Call, series
 from pymc_miis.native.random import Random
 from pymc_miis.native.structs import Stateful
-from pymc_miis.plan.options import Options
-from pymc_miis.plan.planner import make_plan
 from pymc_miis.record import format as record
-from pymc_miis.sweep.audit import Audit
+from pymc_miis.samplers.base.gradient import Slope, Sloped
+from pymc_miis.samplers.base.move import Move
+from pymc_miis.samplers.base.options import Options
+from pymc_miis.samplers.discrete.enumeration import Window
+from pymc_miis.samplers.hmc.trajectory import Trajectory
+from pymc_miis.samplers.latent_gaussian.split_hmc import Orbit
+from pymc_miis.sweep.build import Builder
 from pymc_miis.sweep.controls import Drifts, Layout, SlopeControls, ValueControls
-from pymc_miis.sweep.history import History
+from pymc_miis.sweep.planner import make_plan
 from pymc_miis.sweep.pulls import Pulls
 from pymc_miis.sweep.recorder import Recorder
 from pymc_miis.sweep.scores import ScoreMap, Scores

@@ -8,9 +8,9 @@ import numpy as np
 from pymc_miis import tuning
 from pymc_miis.density.gradient import Gradient
 from pymc_miis.native.structs import Stateful
-from pymc_miis.plan.blocks import gradient_for
-from pymc_miis.plan.data import Territory
+from pymc_miis.samplers.base.plans import Territory
 from pymc_miis.structure.transforms import transform_edges
+from pymc_miis.sweep.blocks import gradient_for
 from pymc_miis.sweep.chain import Chain
 
 _NEVER = -1

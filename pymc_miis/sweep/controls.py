@@ -14,15 +14,15 @@ from numpy.typing import NDArray
 from pymc_miis import tuning
 from pymc_miis.graph.model import ModelGraph
 from pymc_miis.kernel import Cloud
-from pymc_miis.moves import metric
-from pymc_miis.moves.metric import Metric
-from pymc_miis.moves.slope import Slope
-from pymc_miis.moves.trajectory import Trajectory
 from pymc_miis.native.calls import routine
 from pymc_miis.native.structs import Floats, Floats3, Ints, Places, Singles, Struct
-from pymc_miis.plan.data import BlockPlan, Plan
-from pymc_miis.plan.planner import global_elements
+from pymc_miis.samplers.base.gradient import Slope
+from pymc_miis.samplers.base.plans import BlockPlan, Plan
+from pymc_miis.samplers.hmc import metric
+from pymc_miis.samplers.hmc.metric import Metric
+from pymc_miis.samplers.hmc.trajectory import Trajectory
 from pymc_miis.structure.transforms import whole_elements
+from pymc_miis.sweep.planner import global_elements
 from pymc_miis.sweep.pulls import Pulled
 
 _MOST_SCORES, _MOST_SLOPES = 48, 150  # what a regression on a default run can afford

@@ -15,11 +15,11 @@ from pymc_miis.density.binding import Evaluation
 from pymc_miis.density.evaluator import Values
 from pymc_miis.graph import nodes
 from pymc_miis.graph.model import ModelGraph
-from pymc_miis.moves.orbit import Orbit
-from pymc_miis.native import lanes
+from pymc_miis.native import batched
 from pymc_miis.native.calls import Call, routine
 from pymc_miis.native.structs import Floats, Places, Singles, Struct
-from pymc_miis.plan.data import Plan
+from pymc_miis.samplers.base.plans import Plan
+from pymc_miis.samplers.latent_gaussian.split_hmc import Orbit
 from pymc_miis.structure.pieces import Degrees
 
 _SPARE_ROWS = 2000  # for Deterministics, beyond as many as the fields have elements
@@ -95,7 +95,7 @@ class Pulls(Struct):
 
     @routine
     def _begin(self) -> int:
-        lanes.copy(self._shifted, self._state)
+        batched.copy(self._shifted, self._state)
         return 0
 
     @routine

@@ -9,9 +9,9 @@ from numpy.typing import DTypeLike, NDArray
 from pymc_miis.density.evaluator import Evaluator, Values
 from pymc_miis.graph.dependence import NOBODY, SEVERAL
 from pymc_miis.graph.model import ModelGraph
-from pymc_miis.plan.data import BlockPlan, Plan
-from pymc_miis.plan.options import Options
 from pymc_miis.record import format as record
+from pymc_miis.samplers.base.options import Options
+from pymc_miis.samplers.base.plans import BlockPlan, Plan
 from pymc_miis.structure.gaussian import gaussian_outputs
 from pymc_miis.sweep.controls import Layout
 

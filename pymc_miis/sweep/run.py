@@ -7,11 +7,11 @@ from pymc_miis import tuning
 from pymc_miis.density.conditional import check_density, height
 from pymc_miis.graph.model import WIDEST_ANGLE
 from pymc_miis.graph.shortcuts import Shortcut
-from pymc_miis.moves.move import Move
-from pymc_miis.moves.slope import Sloped
 from pymc_miis.native import state as states
 from pymc_miis.native.calls import Call, series
 from pymc_miis.native.structs import Stateful
+from pymc_miis.samplers.base.gradient import Sloped
+from pymc_miis.samplers.base.move import Move
 from pymc_miis.structure.transforms import whole_elements
 from pymc_miis.sweep.chain import Chain, Sampler
 from pymc_miis.sweep.choice import Chooser

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_miis.adaptation import quadratic
 from pymc_miis.density.conditional import Target
-from pymc_miis.fitting import quadratic
-from pymc_miis.native import lanes
+from pymc_miis.native import batched
 from pymc_miis.native.calls import routine
 from pymc_miis.native.structs import Floats, Floats2, Floats3, Ints, Places, Places2, Struct
 from pymc_miis.structure.transforms import whole_elements
@@ -134,7 +134,7 @@ class Scores(Struct):
                 continue
             for i in range(size):
                 rows[i, 0] = points[group, i, pick] - centre[group, i]
-                rows[i, 1] = points[group, i, pick] - lanes.dot(weights, points[group, i])
+                rows[i, 1] = points[group, i, pick] - batched.dot(weights, points[group, i])
             for place in range(len(pairs)):
                 i, j, mean = pairs[place, 0], pairs[place, 1], 0.0
                 for n in range(count):
@@ -154,6 +154,6 @@ class Scores(Struct):
     @routine
     def add(self) -> int:
         """Add what `compute` found to the totals, which passes on other threads share."""
-        lanes.add_multiple(self._features, np.float64(1), self._found[0])
-        lanes.add_multiple(self._controls, np.float64(1), self._found[1])
+        batched.add_multiple(self._features, np.float64(1), self._found[0])
+        batched.add_multiple(self._controls, np.float64(1), self._found[1])
         return 0

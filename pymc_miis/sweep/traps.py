@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from scipy.special import expit, logsumexp
 
 from pymc_miis import tuning
-from pymc_miis.fitting.locate import locate
-from pymc_miis.moves.move import Move
+from pymc_miis.adaptation.optimiser import locate
+from pymc_miis.samplers.base.move import Move
 from pymc_miis.structure.groups import neighbours
 from pymc_miis.structure.transforms import transform_edges, whole_elements
 from pymc_miis.sweep.chain import Chain

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from pymc_miis.density.binding import Evaluation
 from pymc_miis.density.evaluator import Values
 from pymc_miis.kernel import Cloud
-from pymc_miis.native import lanes
+from pymc_miis.native import batched
 from pymc_miis.native.calls import Call, inner, routine
 from pymc_miis.native.structs import Bytes2, Flags, Floats, Floats2, Ints, Places, Singles, Struct
 from pymc_miis.record import format as record
@@ -95,8 +95,8 @@ class _MoveWriter(Struct):
         count, given, whole = weight.shape[1], values.shape[1], self.whole_value
         for group in range(self._n_groups):
             mine, place = min(group, len(cloud.weights) - 1), self._first + group
-            lanes.clear(weight[place][given:])
-            lanes.copy(weight[place][:given], cloud.weights[mine])
+            batched.clear(weight[place][given:])
+            batched.copy(weight[place][:given], cloud.weights[mine])
             _put(self.slot, place, cloud.slot[mine])
             _put(self.pick, place, cloud.pick[mine])
         for row in range(len(values)):
@@ -230,8 +230,8 @@ class Writer(Struct):
 
     @routine
     def begin(self) -> int:
-        lanes.clear(self._features)
-        lanes.clear(self._controls)
+        batched.clear(self._features)
+        batched.clear(self._controls)
         for number in range(len(self._invalid)):
             self._invalid[number] = 0
         return 0
@@ -241,7 +241,7 @@ class Writer(Struct):
         edges, count = self._output_edges, len(self._values)
         for number in range(len(self._checksums)):
             rows = slice(edges[number], edges[number + 1])
-            self._checksums[number] = lanes.dot(self._outputs[rows], self._checksum_weights[rows])
+            self._checksums[number] = batched.dot(self._outputs[rows], self._checksum_weights[rows])
         for column in range(count):
             value = self._state[self._values[column]]
             self._features[column], self._features[count + column] = value, value**2

@@ -1,0 +1,1 @@
+"""What warm-up shares between the samplers."""

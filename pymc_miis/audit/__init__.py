@@ -1,0 +1,1 @@
+"""Searches for what the draws themselves cannot show."""

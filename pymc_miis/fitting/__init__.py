@@ -1,1 +1,0 @@
-"""Numerical tools that proposals share: designs of particles, and quadratic fits."""

@@ -1,1 +1,0 @@
-"""Which moves a step may run, as plain data."""

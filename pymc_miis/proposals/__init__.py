@@ -1,1 +1,0 @@
-"""The proposals and kernels that users choose or write. They run in Python, as callbacks."""

@@ -1,0 +1,278 @@
+"""One kind of move: a proposal and a carry, around the kernel.
+
+The *proposal* says where the particles of some unknowns come from. The *carry* says what other
+unknowns do for each particle, and evaluates the density there. Each gives the compiled sweep a
+list of calls, and warm-up a few Python methods.
+"""
+
+import copy
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_miis import tuning
+from pymc_miis.density.binding import Evaluation
+from pymc_miis.density.conditional import Target, check_density
+from pymc_miis.graph.model import ModelGraph
+from pymc_miis.kernel import Cloud
+from pymc_miis.native.calls import Call, callback, series
+from pymc_miis.native.state import Copied
+from pymc_miis.native.structs import Stateful, Struct
+from pymc_miis.samplers.base.proposal import Conditional, Kernel
+from pymc_miis.structure.transforms import whole_elements
+
+_NEGLIGIBLE = 40.0  # a fall of the log density beyond which no run could tell
+
+
+class Proposer(Struct):
+    """Fills the first coordinates of a cloud's points, its slots and its log correction."""
+
+    cloud: Cloud
+    iteration: int  # the updates that it has learnt from
+
+    @property
+    def n_modes(self) -> int:
+        return 1
+
+    def explore(self, carry: "Carry") -> None:
+        """Look for separated modes. Warm-up calls this once the chain has settled."""
+
+    def start(self, state: NDArray, learns: bool) -> None:
+        """Prepare for the first update. Unless it `learns`, `state` is the initial point."""
+
+    def arrive(self, carry: "Carry") -> bool:
+        """Jump to the bulk of the conditional if the state is far from it, and say if it was."""
+        return False
+
+    def auxiliary_calls(self) -> list[Call]:
+        """Return what must run before the paper's kernel T."""
+        return []
+
+    def log_auxiliary(self, points: NDArray) -> NDArray | float:
+        return 0.0
+
+    def calls(self) -> list[Call]:
+        raise NotImplementedError
+
+    def learning_calls(self) -> list[Call]:
+        """Return what runs after the pick in warm-up."""
+        return []
+
+    def refit(self) -> None:
+        """Use what has been learnt. Warm-up calls this at the end of each window."""
+
+    def finish(self) -> None:
+        """Do the same for a last, short window, after which nothing is tuned."""
+        self.refit()
+
+    def may_be_lost(self) -> bool:
+        """Say whether the updates so far give reason to `arrive` again."""
+        return False
+
+    def fixed_states(self) -> NDArray | None:
+        """Return the particles, if they are the same at every update."""
+        return None
+
+    def offered_controls(self) -> NDArray | None:
+        """Return an array (group, coordinate, 2) that each update fills with mean-zero values."""
+        return None
+
+    def cost(self) -> float:
+        """Estimate the nanoseconds of an update."""
+        return 0.0
+
+
+class Carry(Struct):
+    """Fills a cloud's log density, and any coordinates that the proposal left."""
+
+    cloud: Cloud
+    keeps_modes = False  # whether the modes of `carried_density` stay put as the chain moves
+    is_costly = False  # whether it calls a black box
+
+    def calls(self) -> list[Call]:
+        return []
+
+    def refit(self) -> None:
+        pass
+
+    def log_density(self, points: NDArray) -> NDArray:
+        """Evaluate the density, from Python, at points of all of the cloud's coordinates."""
+        raise NotImplementedError
+
+    def carried_density(self, points: NDArray) -> NDArray:
+        """Evaluate it at points of the proposal's coordinates alone, with the rest carried."""
+        return self.log_density(points)
+
+    def jump(self, point: NDArray) -> None:
+        """Set the proposal's coordinates of the state, and carry the rest."""
+        self.cloud.state[self.cloud.elements] = point
+
+    def followers_points(self) -> list[NDArray]:
+        """Return the particles of each pass that follows: (group, coordinate, particle)."""
+        return []
+
+    def verify(self) -> bool:
+        """Check a fused density at the last particles. If it is wrong, PyTensor takes over."""
+        raise NotImplementedError
+
+    def cost(self) -> float:
+        return 0.0
+
+
+class Stay(Carry):
+    """The other unknowns stay as they are: plain MIIS within Gibbs."""
+
+    def __init__(self, cloud: Cloud, target: Target) -> None:
+        self.cloud, self._density = cloud, target.density
+        self.keeps_modes, self.is_costly = target.stands_alone, target.density.is_black_box
+        self._evaluation = Evaluation(target.density, cloud.state, cloud.points, cloud.log_density)
+
+    def calls(self) -> list[Call]:
+        return [self._evaluation.evaluate]
+
+    def log_density(self, points: NDArray) -> NDArray:
+        return self._density(self.cloud.state, points)
+
+    def verify(self) -> bool:
+        agrees = self._density.verify(self.cloud.state, self.cloud.points)
+        self._evaluation.unbind()
+        return agrees
+
+    def cost(self) -> float:
+        return tuning.density_cost(self._density.cost, self.cloud.points.shape[2])
+
+
+class Carrying(Carry):
+    """A carry that fills the cloud's later coordinates, from the retained particle in slot 0."""
+
+    def carried_density(self, leaders: NDArray) -> NDArray:
+        """Return the density of the leaders alone, as (1, point), with the followers carried."""
+        cloud, found, carry = self.cloud, [], series(self.calls())
+        (_, size, n_points), count = leaders.shape, self.cloud.points.shape[2] - 1
+        for first in range(0, n_points, count):
+            cloud.points[0, :size, 0] = cloud.state[cloud.elements[0, :size]]
+            cloud.points[0, :size, 1:] = leaders[0][:, (first + np.arange(count)) % n_points]
+            cloud.log_correction[...] = 0.0
+            carry()
+            found.append((cloud.log_density + cloud.log_correction)[:, 1:])
+        return np.hstack(found)[:, :n_points]
+
+    def jump(self, leaders: NDArray) -> None:
+        """Jump, unless the followers would land in a wall: they differ among the particles."""
+        self.carried_density(leaders[..., None])
+        cloud = self.cloud
+        weights = np.nan_to_num(cloud.log_density[0] + cloud.log_correction[0], nan=-np.inf)
+        is_sound = weights[1:] > weights.max() - tuning.far_rise(len(leaders[0]))
+        if is_sound.any():
+            cloud.state[cloud.elements[0]] = cloud.points[0, :, 1 + is_sound.argmax()]
+
+
+class Move(Stateful):
+    def __init__(
+        self,
+        proposer: Proposer,
+        carry: Carry,
+        graph: ModelGraph,
+        view: Conditional | None = None,
+        transition: Kernel | None = None,
+    ) -> None:
+        self.cloud, self.proposer, self.carry = proposer.cloud, proposer, carry
+        self._graph, self._view = graph, view
+        self.checked_at = 0  # the sweep at which its density was last compared with PyTensor's
+        self.is_arriving = False  # if so, the retained density says nothing about where mass is
+        self.transition = Copied(copy.deepcopy(transition))
+        self.cloud.on_trouble = self._look_closer
+
+    def calls(self, learning: bool) -> list[Call]:
+        proposer, kernel = self.proposer, [self._transit] * bool(self.transition.value)
+        calls = [*proposer.auxiliary_calls(), *kernel, *proposer.calls(), *self.carry.calls()]
+        return [*calls, self.cloud.update, *kernel, *proposer.learning_calls() * learning]
+
+    @property
+    def view(self) -> Conditional:
+        """The conditional distribution, which every pass of a block has."""
+        assert self._view is not None
+        return self._view
+
+    def __str__(self) -> str:
+        return ", ".join(map(repr, sorted(self._graph.names_of(self.cloud.elements))))
+
+    def start(self, state: NDArray, learns: bool) -> None:
+        self.proposer.start(state, learns)
+        self.carry.refit()
+
+    def join(self, state: NDArray, is_arriving: bool) -> None:
+        """Start in the midst of warm-up."""
+        self.is_arriving = is_arriving
+        self.start(state, True)
+        self.arrive()
+
+    def arrive(self) -> bool:
+        far = self.proposer.arrive(self.carry)
+        self.carry.refit()
+        return far
+
+    def refit(self) -> None:
+        self.proposer.refit()
+        self.carry.refit()
+
+    def finish(self) -> None:
+        self.proposer.finish()
+        self.carry.refit()
+
+    def cost(self) -> float:
+        return self.proposer.cost() + self.carry.cost()
+
+    @callback
+    def _transit(self) -> None:
+        def given_auxiliary(points: NDArray) -> NDArray:
+            return self.view.log_density(points) + self.proposer.log_auxiliary(points)
+
+        state, elements = self.cloud.state, self.cloud.elements
+        state[elements] = self.transition.value.move(state[elements], given_auxiliary, self.view)
+
+    @callback
+    def _look_closer(self) -> None:
+        """Raise, unless every infinity is an overflow in a region that holds no mass."""
+        cloud, groups = self.cloud, np.arange(len(self.cloud.slot))
+        density, correction = cloud.log_density.copy(), cloud.log_correction
+        retained = cloud.points[groups, :, cloud.slot]
+        if not np.isfinite(own := density[groups, cloud.slot]).all():
+            self._refuse(retained)
+        inside = (np.abs(cloud.points) < cloud.edge[..., None]).all(axis=1)
+        uncovered = ~(correction < np.inf) & np.isfinite(density) & inside
+        if uncovered.any() or not np.isfinite(correction[groups, cloud.slot]).all():
+            raise ValueError(
+                f"The proposal for {self} has no finite density at a value that the chain "
+                "holds or that it proposed. Use a proposal that covers the variable's whole "
+                "support."
+            )
+        infinite = (density == np.inf) & (correction > -np.inf) & (not self.is_arriving)
+        while (suspects := infinite.any(axis=1)).any():
+            first = np.where(suspects, infinite.argmax(axis=1), cloud.slot)
+            infinite[groups, first] = False
+            far = cloud.points[groups, :, first]
+            if (guilty := suspects & self._has_mass_beside(far, retained, own)).any():
+                self._refuse(np.where(guilty[:, None], far, retained))
+
+    def _has_mass_beside(self, far: NDArray, near: NDArray, height: NDArray) -> NDArray:
+        """Say whether the density stays high all the way from `near` to where it is infinite."""
+        groups, falls = np.arange(len(far)), np.zeros(len(far), bool)
+        whole = whole_elements(self._graph)[self.cloud.elements, None]
+        for _ in range(4):
+            points = near[..., None] + (far - near)[..., None] * np.linspace(0, 1, 16)
+            points = np.where(whole, np.rint(points), points)
+            values = self.carry.log_density(points)
+            ends = np.isposinf(values) | (np.arange(16) == 15)
+            first = np.maximum(ends.argmax(axis=1), 1)
+            lowest = np.fmin.accumulate(values, axis=1)[groups, first - 1]
+            falls |= lowest < height - _NEGLIGIBLE
+            near, far = points[groups, :, first - 1], points[groups, :, first]
+        return ~falls | whole.all(axis=(1, 2))
+
+    def _refuse(self, point: NDArray) -> None:
+        state = self.cloud.state.copy()
+        state[self.cloud.elements] = point
+        remedy = "Change the model so that its density is bounded and defined there."
+        check_density(self._graph, state, "at a particle", remedy)
+        raise ValueError(f"The log density of {self} is not finite. {remedy}")

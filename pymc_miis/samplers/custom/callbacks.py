@@ -1,0 +1,54 @@
+"""A proposal that is written in Python, as callbacks."""
+
+import copy
+
+from numpy.typing import NDArray
+
+from pymc_miis import tuning
+from pymc_miis.kernel import Cloud
+from pymc_miis.native.calls import Call, callback
+from pymc_miis.native.state import Copied
+from pymc_miis.samplers.base.move import Proposer
+from pymc_miis.samplers.base.proposal import Conditional, Proposal
+
+
+class Scripted(Proposer):
+    unsaved = ("_auxiliary",)
+
+    def __init__(self, cloud: Cloud, view: Conditional, template: Proposal) -> None:
+        self.cloud, self._view, self.proposal = cloud, view, Copied(copy.deepcopy(template))
+
+    def start(self, state: NDArray, learns: bool) -> None:
+        self.proposal.value.start(state[self.cloud.elements], self._view, learns)
+
+    def auxiliary_calls(self) -> list[Call]:
+        return [self._draw_auxiliary]
+
+    def log_auxiliary(self, points: NDArray) -> NDArray | float:
+        return self.proposal.value.log_auxiliary(self._auxiliary, points, self._view)
+
+    def calls(self) -> list[Call]:
+        return [self._propose]
+
+    def learning_calls(self) -> list[Call]:
+        return [self._tune]
+
+    def cost(self) -> float:
+        return tuning.CALLBACK_COST
+
+    @callback
+    def _draw_auxiliary(self) -> None:
+        current = self.cloud.state[self.cloud.elements]
+        self._auxiliary = self.proposal.value.draw_auxiliary(current, self._view)
+
+    @callback
+    def _propose(self) -> None:
+        cloud = self.cloud
+        found = self.proposal.value.propose(
+            cloud.state[cloud.elements], self._auxiliary, self._view
+        )
+        cloud.points[...], cloud.log_correction[...], cloud.slot[...] = found
+
+    @callback
+    def _tune(self) -> None:
+        self.proposal.value.tune(self.cloud.points.copy(), self.cloud.weights.copy(), self._view)

@@ -1,0 +1,138 @@
+"""Move indicators together with the coefficients that they switch.
+
+The indicators are scales of a field, which follows them. For Gaussian rows, that integrates the
+coefficients out, however wide their slab is.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_miis import tuning
+from pymc_miis.density.conditional import Target
+from pymc_miis.kernel import Cloud
+from pymc_miis.native.calls import Call, inner, routine, run, series
+from pymc_miis.native.random import uniform
+from pymc_miis.native.simd import WIDTH
+from pymc_miis.native.structs import Flags, Floats, Floats2, Ints, Ints2
+from pymc_miis.samplers.base.move import Move, Proposer
+from pymc_miis.samplers.discrete.enumeration import Drawing
+from pymc_miis.samplers.latent_gaussian.joint_update import Bearing
+
+_TOGETHER = 3  # indicators in an update, whose states fill the eight lanes
+
+
+class Flips(Proposer):
+    """The particles are all the states of the `chosen` indicators, so they hold every swap.
+
+    Particle n has flipped those whose bits are set in n. Any of them would give the same set.
+    """
+
+    chosen: Ints  # -1 stands for none
+    low: Floats
+
+    def __init__(self, cloud: Cloud, low: NDArray) -> None:
+        self.cloud, self.low, self.chosen = cloud, low, np.full(_TOGETHER, -1)
+
+    def calls(self) -> list[Call]:
+        return [self._propose]
+
+    @routine
+    def _propose(self) -> int:
+        cloud, points = self.cloud, self.cloud.points[0]
+        for i in range(len(self.low)):
+            for n in range(WIDTH):
+                points[i, n] = cloud.state[cloud.elements[0, i]]
+        for n in range(WIDTH):
+            cloud.log_correction[0, n] = 0.0
+            for bit in range(_TOGETHER):
+                i = self.chosen[bit]
+                if i >= 0 and n >> bit & 1:
+                    points[i, n] = 2 * self.low[i] + 1 - points[i, n]
+        return 0
+
+
+class Selection(Drawing):
+    """Updates each indicator once, in random threes, and keeps its chance at that update.
+
+    The threes never depend on the state. Correlated predictors tend to share one.
+    """
+
+    _flips: Flips
+    _update: Call
+    _order: Ints
+    _is_done: Flags
+    _partners: Ints2
+    _affinities: Floats2  # the chance of trying each partner
+
+    def __init__(self, cloud: Cloud, target: Target, within: Move) -> None:
+        super().__init__(cloud, target)
+        assert isinstance(within.proposer, Flips) and isinstance(within.carry, Bearing)
+        self._within, self._flips, self._field = within, within.proposer, within.carry.field
+        self._update, size = series(within.calls(learning=False)), len(cloud.elements)
+        self._order, self._is_done = np.arange(size), np.zeros(size)
+        self._partners, self._affinities = np.zeros((2, size, 0))
+        self._n_refits = 0
+
+    def drawing_calls(self) -> list[Call]:
+        return [self._sweep]
+
+    def verify(self) -> bool:
+        return self._within.carry.verify()
+
+    def cost(self) -> float:
+        return self._within.cost() * -(-len(self._order) // _TOGETHER)
+
+    def refit(self) -> None:
+        self._n_refits += 1
+        if self._n_refits == tuning.REFITS_BEFORE_PARTNERS and len(self._order) > _TOGETHER:
+            links = self._field.links(self.cloud.elements[:, 0], self._flips.low)
+            self._partners = np.argsort(-links, axis=1)[:, : tuning.N_PARTNERS]
+            self._affinities = tuning.affinities(np.take_along_axis(links, self._partners, axis=1))
+
+    @routine
+    def _sweep(self) -> int:
+        cloud, order, chosen, inside = (
+            self.cloud,
+            self._order,
+            self._flips.chosen,
+            self._flips.cloud,
+        )
+        for i in range(len(order)):
+            other = int(uniform(cloud.random) * (i + 1))
+            order[i], order[other], self._is_done[i] = order[other], order[i], False
+        place = 0
+        while True:
+            for bit in range(_TOGETHER):
+                i = _partner(self, chosen[bit - 1]) if bit else -1
+                while i < 0 and place < len(order):
+                    i, place = -1 if self._is_done[order[place]] else order[place], place + 1
+                chosen[bit] = i
+                if i >= 0:
+                    self._is_done[i] = True
+            if chosen[0] < 0:
+                return 0
+            if run(self._update):
+                return 1
+            for i in chosen:
+                if i >= 0:
+                    _note(self, inside, i)
+
+
+@inner
+def _partner(selection: Selection, first: int) -> int:
+    place = uniform(selection.cloud.random)
+    for k in range(selection._partners.shape[1] if first >= 0 else 0):
+        place -= selection._affinities[first, k]
+        if place < 0:
+            partner = selection._partners[first, k]
+            return -1 if selection._is_done[partner] else partner
+    return -1
+
+
+@inner
+def _note(selection: Selection, inside: Cloud, i: int) -> None:
+    chances, low = selection.cloud.log_density[i], selection._flips.low[i]
+    chances[0] = chances[1] = 0.0
+    for n in range(WIDTH):
+        chances[int(inside.points[0, i, n] - low)] += inside.weights[0, n]
+    selection.cloud.pick[i] = int(inside.state[inside.elements[0, i]] - low)

@@ -1,0 +1,85 @@
+"""The metric of a trajectory: a diagonal, corrected along a few directions or along all of them.
+
+It is learnt from draws and their gradients. For a Gaussian the gradients' covariance is the
+inverse of the draws', so the geometric mean of the one and the other's inverse is exact as soon as
+the draws span the space, and wherever the chain is. In general it minimises Fisher's divergence.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_miis import tuning
+from pymc_miis.native import batched
+from pymc_miis.native.calls import inner
+from pymc_miis.native.structs import Floats, Floats2, Struct
+
+
+class Metric(Struct):
+    """The covariance ``D (I + basis.T diag(variances - 1) basis) D``, where D is diag(scales)."""
+
+    scales: Floats
+    basis: Floats2
+    variances: Floats
+    _work: Floats
+
+    def __init__(self, size: int) -> None:
+        self.scales, self._work = np.ones((2, size))
+        self.reset(self.scales)
+
+    def reset(self, scales: NDArray) -> None:
+        self.scales[...], self.basis, self.variances = (
+            scales,
+            np.zeros((0, len(scales))),
+            np.zeros(0),
+        )
+
+    def learn(self, draws: NDArray, slopes: NDArray, most_directions: int) -> None:
+        """Fit to rows of draws and of their gradients."""
+        draws, slopes = draws - draws.mean(axis=0), slopes - slopes.mean(axis=0)
+        scales = ((draws * draws).sum(axis=0) / (slopes * slopes).sum(axis=0)) ** 0.25
+        known = np.isfinite(scales) & (scales > 0)
+        change = np.clip(scales / self.scales, 1 / tuning.MOST_RESCALING, tuning.MOST_RESCALING)
+        self.reset(self.scales * np.where(known, change, 1))
+        if most_directions and known.all():
+            variances, basis = _directions(draws / self.scales, slopes * self.scales)
+            sizes = np.abs(np.log(variances))
+            kept = np.argsort(-sizes)[:most_directions]
+            kept = kept[sizes[kept] > np.log(tuning.LEAST_CORRECTION)]
+            self.basis, self.variances = basis[kept], variances[kept]
+
+
+def _directions(draws: NDArray, slopes: NDArray) -> tuple[NDArray, NDArray]:
+    count, size = draws.shape
+    span = np.eye(size) if size <= 2 * count else np.linalg.qr(np.vstack([draws, slopes]).T)[0]
+    # What the sample cannot tell stays as the diagonal has it.
+    spread = (draws * draws).mean() ** 0.5 * (slopes * slopes).mean() ** 0.5
+    prior = tuning.metric_prior(count, size) * spread * np.eye(span.shape[1])
+    draws, slopes = draws @ span, slopes @ span
+    values, vectors = np.linalg.eigh(slopes.T @ slopes + prior)
+    root = vectors * np.sqrt(np.maximum(values, prior[0, 0]))
+    inverse = np.linalg.inv(root)
+    values, vectors = np.linalg.eigh(root.T @ (draws.T @ draws + prior) @ root)
+    half = inverse.T @ vectors * np.maximum(values, prior[0, 0] ** 2) ** 0.25
+    variances, directions = np.linalg.eigh(half @ half.T)
+    return np.maximum(variances, 1e-14), (span @ directions).T
+
+
+@inner
+def stretch(metric: Metric, values: Floats, power: float) -> None:
+    """Multiply, in place, by a power of the part of the covariance between the two D."""
+    shares = metric._work
+    for k in range(len(metric.basis)):
+        factor = metric.variances[k] if power == 1 else metric.variances[k] ** power
+        shares[k] = (factor - 1) * batched.dot(metric.basis[k], values)
+    for k in range(len(metric.basis)):
+        batched.add_multiple(values, shares[k], metric.basis[k])
+
+
+@inner
+def times_covariance(metric: Metric, values: Floats, out: Floats) -> None:
+    scales = metric.scales
+    for i in range(len(out)):
+        out[i] = scales[i] * values[i]
+    stretch(metric, out, np.float64(1))
+    for i in range(len(out)):
+        out[i] *= scales[i]

@@ -1,0 +1,1 @@
+"""Importance sampling around a fitted density."""
