@@ -32,7 +32,7 @@ class Cloud(Struct):
 
     state: Floats
     elements: Places2
-    edge: Floats2  # beyond this size, a transform rounds to the edge of the support
+    limit: Floats2  # beyond this size, a transform rounds to the edge of the support
     random: Random
     points: Floats3
     slot: Ints
@@ -49,9 +49,9 @@ class Cloud(Struct):
     on_trouble: Call  # raises, unless the infinities among the particles are harmless
 
     def __init__(
-        self, state: NDArray, elements: NDArray, edge: NDArray, random: Random, count: int
+        self, state: NDArray, elements: NDArray, limit: NDArray, random: Random, count: int
     ) -> None:
-        self.state, self.elements, self.edge, self.random = state, elements, edge, random
+        self.state, self.elements, self.limit, self.random = state, elements, limit, random
         self.points, n_groups = np.zeros((*elements.shape, count)), len(elements)
         self.log_correction, self.log_density, self.weights = np.zeros((3, n_groups, count))
         self.slot, self.pick, self.moved, self.weight_ess, self.leaving = np.zeros((5, n_groups))
@@ -80,7 +80,7 @@ def _relative_log_weights(cloud: Cloud) -> bool:
                 log_weight, counts = -np.inf, correction != -np.inf
                 troubled |= n == cloud.slot[group] or (counts and density > -np.inf)
                 for i in range(cloud.points.shape[1]):
-                    counts &= abs(cloud.points[group, i, n]) < cloud.edge[group, i]
+                    counts &= abs(cloud.points[group, i, n]) < cloud.limit[group, i]
                 cloud.n_invalid += counts and density != density
             weights[group, n] = log_weight
             highest = max(highest, log_weight)

@@ -29,7 +29,7 @@ def test_each_kind_of_block_arrives(kind, centre, scale):
 
 @pytest.mark.filterwarnings("ignore:The draws of")
 def test_a_warm_up_that_cannot_search_is_caught(monkeypatch):
-    monkeypatch.setattr(Move, "arrive", lambda self: False)
+    monkeypatch.setattr(Move, "initialise", lambda self: False)
     with pytest.raises(AssertionError, match=r"errors from|ESS"):
         check_arrival("covariance", 1e6, 1.0)
 

@@ -125,7 +125,7 @@ def test_hidden_markov_labels_are_coloured(backend):
     states, mass = enumerated(
         lambda z: stay[z[:, :-1], z[:, 1:]].sum(1) - ((values - z) ** 2).sum(1) / 2, *[[0, 1]] * 14
     )
-    assert len(step._sampler.plan.blocks[0].passes) == 2
+    assert len(step._sampler.plan.blocks[0].updates) == 2
     agree = {"agree": lambda p: p["z"].values[..., 1:] == p["z"].values[..., :-1]}
     assert_means(idata, {"z": mass @ states, "agree": mass @ (np.diff(states) == 0)}, agree)
 
@@ -157,7 +157,7 @@ def test_random_walk_latents_are_coloured():
         idata = sample(step, 600)
     differences = np.diff(np.eye(40), axis=0)
     precision = 4 * (differences.T @ differences + np.eye(40)) + np.diag(np.arange(40) == 0)
-    assert len(step._sampler.plan.blocks[0].passes) == 2
+    assert len(step._sampler.plan.blocks[0].updates) == 2
     assert_means(idata, {"walk": np.linalg.solve(precision, 4 * values)})
 
 

@@ -13,8 +13,8 @@ import pymc_miis as miis
 from examples import targets
 from pymc_miis.estimators import quantities
 from pymc_miis.native.calls import series
-from pymc_miis.samplers.importance.independence import Fitted
-from pymc_miis.samplers.importance.laplace_transport import Follow
+from pymc_miis.samplers.importance.independence import IndependenceProposal
+from pymc_miis.samplers.importance.laplace_transport import LaplaceTransport
 from tests.helpers import (
     assert_means,
     chain_of,
@@ -50,7 +50,7 @@ def test_a_fit_ignores_its_own_block_and_the_last_sweep(eis):
     with logit_hierarchy() as model:
         step = miis.MIISGibbs(proposal={"x": miis.EIS()} if eis else None)
     point = warmed(step, model)
-    move = chain_of(step).passes[0][0]
+    move = chain_of(step).updates[0][0]
     saved = move.cloud.state.copy()
 
     def fit():
@@ -148,7 +148,7 @@ def _check_a_warped_fit(n_particles):
         pm.Gamma("x", [0.7, 2.0, 50.0], 1)
         step = miis.MIIS(n_particles=n_particles)
         idata = sample(step, 1500)
-    assert chain_of(step).passes[0][0].proposer.warp.is_on
+    assert chain_of(step).updates[0][0].proposer.warp.is_on
     assert not stat(idata, "invalid").any()
     exact = {"x": [0.7, 2, 50], "log": special.digamma([0.7, 2, 50])}
     assert_means(idata, exact, {"log": lambda p: np.log(p["x"])})
@@ -165,7 +165,7 @@ def test_a_warp_without_its_jacobian_is_caught(monkeypatch):
         slope = warp.bend[..., None] * (cloud.points - warp.origin[..., None])
         cloud.log_correction[...] += np.nan_to_num(slope.sum(axis=1)) * warp.is_on
 
-    sabotage(monkeypatch, Fitted, drop_slope)
+    sabotage(monkeypatch, IndependenceProposal, drop_slope)
     with pytest.raises(AssertionError, match="errors from"):
         _check_a_warped_fit(16)
 
@@ -236,7 +236,7 @@ def test_a_carried_move_without_its_jacobian_is_caught(monkeypatch):
         roots = follower._newton.root[0, 0].reshape(carry.cloud.points.shape[2], -1)
         carry.cloud.log_correction[...] -= np.log(roots[0] / roots).sum(axis=1)
 
-    sabotage(monkeypatch, Follow, drop_jacobian)
+    sabotage(monkeypatch, LaplaceTransport, drop_jacobian)
     target = targets.strong_hierarchy(False)
     idata = sample(miis.MIISGibbs(model=target.model), model=target.model)
     with pytest.raises(AssertionError, match="errors from"):

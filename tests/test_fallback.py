@@ -19,9 +19,9 @@ from pymc_miis.density.fused import machine
 from pymc_miis.graph import bounds, rounding, rules
 from pymc_miis.graph.shortcuts import Shortcut
 from pymc_miis.samplers.discrete import marginalisation as sums
-from pymc_miis.samplers.importance.mode_search import Search
+from pymc_miis.samplers.importance.mode_search import ModeSearch
 from pymc_miis.samplers.latent_gaussian import strategy as fields
-from pymc_miis.samplers.latent_gaussian.approximation import Field
+from pymc_miis.samplers.latent_gaussian.approximation import Approximation
 from pymc_miis.steps.fallback import SWITCH
 from pymc_miis.structure import support
 from pymc_miis.sweep.run import Run
@@ -101,9 +101,9 @@ STAGES = {
     "sums": (sums, "summed_out", mixture, Shortcut.LABELS),
     "selection": (fields, "FieldPlan", selection, Shortcut.FIELDS),
     "finding fields": (fields, "find_fields", hierarchy, Shortcut.FIELDS),
-    "building fields": (Field, "__init__", hierarchy, Shortcut.FIELDS),
+    "building fields": (Approximation, "__init__", hierarchy, Shortcut.FIELDS),
     "gradient": (gradient.Gradient, "__init__", hierarchy, Shortcut.GRADIENT),
-    "modes": (Search, "run", skewed, Shortcut.SEARCHES),
+    "modes": (ModeSearch, "run", skewed, Shortcut.SEARCHES),
     "traps": (TrapSearch, "worst", mixture, Shortcut.SEARCHES),
     "walls": (Line, "faults", hierarchy, Shortcut.SEARCHES),
 }

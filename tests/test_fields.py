@@ -10,9 +10,9 @@ import pymc_miis as miis
 from examples import structured
 from pymc_miis import tuning
 from pymc_miis.samplers.latent_gaussian import approximation as field
-from pymc_miis.samplers.latent_gaussian.joint_update import Bearing
+from pymc_miis.samplers.latent_gaussian.joint_update import JointUpdate
 from pymc_miis.samplers.latent_gaussian.sites import Quadratics
-from pymc_miis.samplers.latent_gaussian.split_hmc import Orbit
+from pymc_miis.samplers.latent_gaussian.split_hmc import SplitHMC
 from pymc_miis.structure import fields
 from tests.helpers import assert_means, chain_of, draws_of, sabotage, sample, stat
 
@@ -83,7 +83,7 @@ def test_a_gaussian_field_is_fitted_exactly_and_sparsely(way):
     point = step._model.initial_point()
     for _ in range(5):
         point, _ = step.step(point)
-        (orbit,) = [x for x in chain_of(step).running() if isinstance(x.proposer, Orbit)]
+        (orbit,) = [x for x in chain_of(step).running() if isinstance(x.proposer, SplitHMC)]
         np.testing.assert_allclose(orbit.cloud.weights, 0.5, atol=1e-6)
 
 
@@ -136,7 +136,7 @@ def test_a_field_without_its_determinant_is_caught(monkeypatch):
         bearing.cloud.log_correction[0] -= (volumes - volumes[0])[: bearing.points.shape[1]]
 
     monkeypatch.setattr(tuning, "gain_of_fields", lambda *_: 1e6)
-    sabotage(monkeypatch, Bearing, drop)
+    sabotage(monkeypatch, JointUpdate, drop)
     with pytest.raises(AssertionError, match="errors from"):
         check(structured.crossed(False))
 
@@ -163,7 +163,7 @@ def test_an_orbit_without_its_kinetic_energy_is_caught(monkeypatch):
         orbit.cloud.log_correction[...] *= 0.8
 
     monkeypatch.setattr(tuning, "gain_of_fields", lambda *_: 1e6)
-    sabotage(monkeypatch, Orbit, drop)
+    sabotage(monkeypatch, SplitHMC, drop)
     with pytest.raises(AssertionError, match="errors from"):
         check(structured.weak_counts("Poisson"), draws=2000)
 
@@ -214,5 +214,5 @@ def test_a_large_centred_hierarchy_gets_a_field_only_if_its_passes_are_slow(
         effect = pm.Normal("effect", pm.Normal("a"), pm.HalfNormal("sd"), shape=3000)
         pm.Binomial("y", trials + 1, logit_p=effect, observed=seen)
         sample(step := miis.MIISGibbs(), 1, tune=140, chains=1)
-    (territory,) = step._sampler.plan.territories
-    assert territory.suits_passes and (territory.fields[0] in chain_of(step).extras) == has_field
+    (region,) = step._sampler.plan.regions
+    assert region.suits_passes and (region.fields[0] in chain_of(step).extras) == has_field

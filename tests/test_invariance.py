@@ -11,7 +11,7 @@ from scipy import special, stats
 import pymc_miis as miis
 from pymc_miis.samplers.custom import families
 from pymc_miis.samplers.discrete.counts import Counts
-from pymc_miis.samplers.importance.independence import Fitted
+from pymc_miis.samplers.importance.independence import IndependenceProposal
 from tests.helpers import assert_invariant, assert_means, correlated_pair, sabotage, sample, stat
 
 COPIES = 20_000
@@ -100,7 +100,7 @@ def shrink_correction(proposer, factor=0.8):
 
 
 def test_a_dropped_correction_is_caught(monkeypatch):
-    sabotage(monkeypatch, Fitted, shrink_correction)
+    sabotage(monkeypatch, IndependenceProposal, shrink_correction)
     with pytest.raises(AssertionError, match="off by"):
         check(lambda: miis.MIIS(n_particles=2))
 
@@ -115,7 +115,7 @@ def test_a_dropped_retained_particle_is_caught(monkeypatch):
     def forget(proposer):
         proposer.cloud.state[...] = proposer.cloud.random.generator.normal(size=COPIES)
 
-    sabotage(monkeypatch, Fitted, forget, before=True)
+    sabotage(monkeypatch, IndependenceProposal, forget, before=True)
     with pytest.raises(AssertionError, match="off by"):
         check(lambda: miis.MIIS(n_particles=2))
 

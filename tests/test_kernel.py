@@ -71,7 +71,7 @@ def test_the_far_pick_keeps_the_weights():
 
 class Harness(Struct):
     design: designs.Design
-    map: transport.Transport
+    map: transport.TukeyH
     values: Floats3
 
     @routine
@@ -111,7 +111,7 @@ def test_designs_have_the_right_marginals_and_strata(scheme, count):
 @pytest.mark.parametrize("tail", [0.01, 0.3])
 def test_transport_inverts_and_reports_its_jacobian(tail):
     z, harness = np.random.default_rng(0).normal(size=(3, 4)), Harness()
-    harness.map = transport.Transport(4, 3, 1)
+    harness.map = transport.TukeyH(4, 3, 1)
     harness.map.scale, harness.map.tail = 1.2, tail
 
     def forward(z):

@@ -9,7 +9,7 @@ from scipy import stats
 
 import pymc_miis as miis
 from examples import models, structured
-from pymc_miis.samplers.importance.independence import Fitted
+from pymc_miis.samplers.importance.independence import IndependenceProposal
 from tests.helpers import assert_means, chain_of, draws_of, sabotage, sample
 
 
@@ -33,7 +33,7 @@ def test_modes_without_their_volumes_are_caught(monkeypatch):
         if (modes := fitted.modes).count > 1:
             fitted.cloud.log_correction[0] -= modes._log_volumes[0, modes._chosen[0]]
 
-    sabotage(monkeypatch, Fitted, drop)
+    sabotage(monkeypatch, IndependenceProposal, drop)
     with pytest.raises(AssertionError, match="errors from"):
         check(2)
 

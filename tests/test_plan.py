@@ -27,7 +27,7 @@ def test_a_hierarchy_starts_as_a_field_and_has_rivals():
         ("orbit", 10, None),
         ("fitted", 1, None),
     ]
-    assert plan.territories[0].fields == [2, 3] and not plan.territories[0].required
+    assert plan.regions[0].fields == [2, 3] and not plan.regions[0].required
     assert "field, fitted?, trajectory?, carried?" in str(step) and "fused" in str(step)
 
 
@@ -36,11 +36,9 @@ def test_a_trajectory_stays_within_a_given_block_and_leaves_integers_alone(no_fi
         a, b = pm.Normal("a", shape=60), pm.Normal("b", shape=2)
         pm.Normal("y", a.sum() + b.sum() + pm.Poisson("k", 3), observed=0.0)
         given, chosen = plan_of(miis.MIISGibbs(blocks=[[a], [b]])), plan_of(miis.MIISGibbs())
-    assert [x.elements.size for x in given.extras] == [60, 2] and given.territories[0].required == [
-        0
-    ]
+    assert [x.elements.size for x in given.extras] == [60, 2] and given.regions[0].required == [0]
     assert [x.elements.size for x in chosen.extras] == [62]
-    assert [(x.kind, len(x.passes)) for x in chosen.blocks] == [("trajectory", 0), ("counts", 1)]
+    assert [(x.kind, len(x.updates)) for x in chosen.blocks] == [("trajectory", 0), ("counts", 1)]
 
 
 def test_without_adaptation_there_is_nothing_to_choose():

@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import pymc_miis as miis
 from examples import structured
-from pymc_miis.samplers.latent_gaussian.joint_update import Bearing
+from pymc_miis.samplers.latent_gaussian.joint_update import JointUpdate
 from tests.helpers import assert_means, chain_of, draws_of, sabotage, sample
 
 
@@ -30,7 +30,7 @@ def test_selection_agrees_with_the_sum_over_all_models(form, slab):
     step, idata = check(structured.selection(form, slab))
     # Only a swap leads from one of the twin predictors to the other.
     assert np.mean(np.diff(draws_of(idata, "used")[..., 0]) != 0) > 0.1
-    assert chain_of(step).passes[0][0].carry._partners[0, 0] == 4
+    assert chain_of(step).updates[0][0].carry._partners[0, 0] == 4
 
 
 def test_selection_without_the_determinant_is_caught(monkeypatch):
@@ -38,7 +38,7 @@ def test_selection_without_the_determinant_is_caught(monkeypatch):
         volumes = bearing.field.factor.log_volume
         bearing.cloud.log_correction[0] -= volumes - volumes[0]
 
-    sabotage(monkeypatch, Bearing, drop)
+    sabotage(monkeypatch, JointUpdate, drop)
     with pytest.raises(AssertionError, match="errors from"):
         check(structured.selection())
 

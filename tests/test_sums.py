@@ -15,7 +15,7 @@ from pymc_miis.density.gradient import gradient_of
 from pymc_miis.native.calls import from_python
 from pymc_miis.samplers.base.plans import Plan
 from pymc_miis.samplers.discrete.enumeration import Window
-from pymc_miis.samplers.discrete.forward_backward import Path
+from pymc_miis.samplers.discrete.forward_backward import ForwardBackward
 from tests.helpers import IS_PYMC_6, assert_means, draws_of, sabotage, sample
 
 
@@ -198,7 +198,7 @@ def test_a_path_of_independent_picks_is_caught(monkeypatch):
     def redraw(path):
         path.cloud.pick[...] = path.cloud.log_density.argmax(axis=1)
 
-    sabotage(monkeypatch, Path, redraw)
+    sabotage(monkeypatch, ForwardBackward, redraw)
     with pytest.raises(AssertionError, match=r"errors from|ESS"):
         check(structured.hidden_chain())
 

@@ -11,7 +11,7 @@ import pymc_miis as miis
 from examples import targets
 from pymc_miis import tuning
 from pymc_miis.samplers.hmc.metric import Metric
-from pymc_miis.samplers.hmc.trajectory import Trajectory
+from pymc_miis.samplers.hmc.trajectory import WindowedHMC
 from tests.helpers import assert_means, chain_of, sabotage, sample, stat, without_guards
 
 pytestmark = pytest.mark.usefixtures("no_fields")
@@ -46,7 +46,7 @@ def test_a_path_without_its_kinetic_energy_is_caught(monkeypatch):
         correction = path.cloud.log_correction
         correction[np.isfinite(correction)] *= 0.7
 
-    sabotage(monkeypatch, Trajectory, drop)
+    sabotage(monkeypatch, WindowedHMC, drop)
     with pytest.raises(AssertionError, match="errors from"):
         check_skewed()
 
@@ -121,11 +121,11 @@ def test_chains_that_chose_different_moves_share_a_record(monkeypatch):
     """The first chain keeps its passes, and in the second a trajectory replaces them."""
     chains = []
 
-    def worth(self, territory, line_up, hope=None):
-        extras, passes = line_up
+    def worth(self, region, composition, hope=None):
+        extras, updates = composition
         chains.extend({self} - set(chains))
         wants_path = len(chains) == 2
-        return float(territory.trajectory in (*extras, hope)) * wants_path + passes * (
+        return float(region.trajectory in (*extras, hope)) * wants_path + updates * (
             0.5 - wants_path
         )
 

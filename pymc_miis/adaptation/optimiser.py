@@ -13,7 +13,7 @@ LogDensity = Callable[[NDArray], NDArray]
 _STEP_LENGTHS = 2.0 ** np.array([-9, -6, -4, -2, -1, 0, 1, 3])
 
 
-class Located(NamedTuple):
+class Mode(NamedTuple):
     centre: NDArray
     root: NDArray
     rise: NDArray  # of the log density, from the start to the centre
@@ -24,25 +24,25 @@ class Located(NamedTuple):
 def first_guess(
     log_density: LogDensity,
     start: NDArray,
-    edge: NDArray,
+    limit: NDArray,
     costly: bool,
     root: NDArray | None = None,
     plain: NDArray | None = None,
-) -> Located:
+) -> Mode:
     """Locate the groups if that is affordable, and otherwise leave them as they are.
 
     `plain` marks the coordinates that have no transform.
     """
-    (n_groups, size), bounded = start.shape, np.isfinite(edge)
+    (n_groups, size), bounded = start.shape, np.isfinite(limit)
     if size > (tuning.LARGEST_LOCATED_BLACK_BOX if costly else tuning.LARGEST_FITTED_GROUP):
         root = np.tile(np.eye(size), (n_groups, 1, 1)) if root is None else root
-        return Located(start.copy(), root, np.zeros(n_groups), np.zeros(n_groups), 0)
-    found, scales = locate(log_density, start, bounded, root), bounded.any(axis=0)
+        return Mode(start.copy(), root, np.zeros(n_groups), np.zeros(n_groups), 0)
+    found, scales = find_mode(log_density, start, bounded, root), bounded.any(axis=0)
     if found.n_rounds <= tuning.EASY_ROUNDS or plain is None or scales.all() or not scales.any():
         return found
     # Moving with the locations, the scales may have ended on a degenerate ridge.
     point, rise = _by_turns(log_density, start, bounded, [plain & ~scales, ~scales, scales])
-    other = locate(log_density, point, bounded)
+    other = find_mode(log_density, point, bounded)
     better = other.log_mass + rise > found.log_mass
     found.centre[better], found.root[better] = other.centre[better], other.root[better]
     found.rise[better], found.log_mass[better] = (
@@ -64,18 +64,18 @@ def _by_turns(
             whole[:, free] = points
             return log_density(whole)
 
-        found = locate(with_the_rest_held, point[:, free], bounded[:, free])
+        found = find_mode(with_the_rest_held, point[:, free], bounded[:, free])
         point[:, free], rise = found.centre, rise + found.rise
     return point, rise
 
 
-def locate(
+def find_mode(
     log_density: LogDensity,
     start: NDArray,
     bounded: NDArray,
     root: NDArray | None = None,
     most_rounds: int = tuning.MOST_LOCATING_ROUNDS,
-) -> Located:
+) -> Mode:
     """Take damped Newton steps in a frame that adapts, starting from that of `root`.
 
     Of the points visited, the one with the largest Laplace mass wins, not the highest: the neck
@@ -132,4 +132,4 @@ def locate(
         if np.all(settled | (idle > tuning.LOCATING_PATIENCE)):
             break
     rise = np.fmax(best_height - first, 0)
-    return Located(best_centre, quadratic.root_of(best_axes), rise, best_mass - first, n_rounds)
+    return Mode(best_centre, quadratic.root_of(best_axes), rise, best_mass - first, n_rounds)

@@ -70,7 +70,7 @@ def climb(
 ) -> Climbed:
     """Maximise over the locations, scatter them, and then maximise over the `bounded` scales.
 
-    Without the scatter, equal effects would pull their scale to zero. As in `locate`, the point
+    Without the scatter, equal effects would pull their scale to zero. As in `find_mode`, the point
     with the most mass nearby wins, not the highest.
     """
     position, scales = start, scales_at(function, start, scales, bounded, rng)

@@ -195,7 +195,7 @@ def check_density(graph: ModelGraph, state: NDArray, where: str, remedy: str) ->
         raise ValueError(f"The log density of {term.name!r} is {value} {where}{values}. {remedy}")
 
 
-def height(graph: ModelGraph, state: NDArray) -> float:
+def total_log_density(graph: ModelGraph, state: NDArray) -> float:
     """Return the model's log density, or minus infinity if a term is not finite."""
     term, value = _first_fault(graph, state)
     return value if term is None else -np.inf

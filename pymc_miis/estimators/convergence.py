@@ -46,7 +46,7 @@ def _is_stuck(draws: NDArray) -> bool:
     return bool(np.any(is_frozen | (within + between > _STUCK_R_HAT**2 * within)))
 
 
-class Doubts:
+class ConvergenceWarnings:
     def __init__(self, record: Record) -> None:
         self._names: dict[str, list[str]] = {}
         # A trapped value biases whatever depends on it, so it counts whatever is estimated.
@@ -74,7 +74,7 @@ class Doubts:
     def note(
         self, quantity: Quantity, mean: NDArray, ess: NDArray, r_hat: NDArray, frozen: bool
     ) -> None:
-        doubts: dict[str, NDArray | bool] = {
+        convergence: dict[str, NDArray | bool] = {
             "are not all finite": ~np.isfinite(mean),
             "are too few to judge an error from. Take more": quantity.draws.sizes["draw"]
             < FEWEST_DRAWS,
@@ -84,7 +84,7 @@ class Doubts:
             "never changed, so their error says nothing. The event may be too rare for this "
             "run, or the chain stuck": frozen and quantity.may_be_stuck,
         }
-        for reason, flags in doubts.items():
+        for reason, flags in convergence.items():
             if np.any(flags):
                 self._names.setdefault(reason, []).append(quantity.name)
                 break

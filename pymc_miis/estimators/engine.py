@@ -11,7 +11,7 @@ from threadpoolctl import ThreadpoolController
 
 from pymc_miis.estimators import guard
 from pymc_miis.estimators.conditional import BlockMean, varies
-from pymc_miis.estimators.convergence import Doubts
+from pymc_miis.estimators.convergence import ConvergenceWarnings
 from pymc_miis.estimators.errors import chain_statistics, rounding_error
 from pymc_miis.estimators.gradients import GradientControls
 from pymc_miis.estimators.quantities import Quantity
@@ -169,7 +169,7 @@ class Estimator:
             raise ValueError(f"Unknown method {method!r}. Choose one of {METHODS}.")
         if coefficients not in COEFFICIENTS:
             raise ValueError(f"Unknown coefficients {coefficients!r}. Choose from {COEFFICIENTS}.")
-        self._name, self.doubts = method, Doubts(record)
+        self._name, self.convergence = method, ConvergenceWarnings(record)
         self.gradients = [GradientControls(step) for step in record.steps if method != "mc"]
         self._unseen_shift = max(map(unseen_shift, record.steps))
         self._make = functools.partial(_Method, record, method, coefficients == "regression", extra)
@@ -183,7 +183,7 @@ class Estimator:
     def __call__(self, quantity: Quantity) -> Estimate:
         found = self._estimate(quantity)
         frozen = not (found.variance_of_mean.any() or found.variance.any())
-        self.doubts.note(quantity, found.mean, found.cautious_ess, found.r_hat, frozen)
+        self.convergence.note(quantity, found.mean, found.cautious_ess, found.r_hat, frozen)
         floor = rounding_error(found.mean, found.variance, quantity.flat.dtype) ** 2
         if quantity.flat.dtype.kind in "biu" and not quantity.means:
             # An event that was never seen may still have a chance of three in the number of draws.

@@ -17,7 +17,7 @@ _FEWEST_EVENTS = 40
 _WIDEST_GAP = 5.0  # in errors, between two estimates of one mean
 
 
-class Fit(Protocol):
+class Corrector(Protocol):
     def correct(self, draws: NDArray, own: NDArray) -> Corrected: ...
 
 
@@ -129,7 +129,7 @@ def _safe_choice(evidence: Evidence, rare: NDArray, n_shared: int) -> Choice:
 
 def control_variates(
     evidence: Evidence,
-    fits: Sequence[Fit],
+    fits: Sequence[Corrector],
     n_shared: int,
     validated: bool = True,
     further: Sequence[NDArray] = (),

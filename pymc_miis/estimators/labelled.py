@@ -156,7 +156,7 @@ def estimate(
         found = estimator(quantity)
         stats = np.column_stack([found.mean, np.sqrt(found.variance_of_mean), found.ess])
         results[quantity.name] = with_labels(quantity, stats, "stat", ["mean", "mcse", "ess"])
-    estimator.doubts.warn()
+    estimator.convergence.warn()
     return xr.Dataset(results)
 
 
@@ -252,5 +252,5 @@ def summary(
                 "upper": ranked.upper,
             }
         tables.append(pd.DataFrame(columns, element_labels(quantity.name, quantity.draws)))
-    estimator.doubts.warn()
+    estimator.convergence.warn()
     return pd.concat(tables) if tables else pd.DataFrame()

@@ -41,7 +41,7 @@ def _novel(features: NDArray) -> NDArray:
 class _Subset:
     """A fit that uses only some of the controls."""
 
-    def __init__(self, fit: guard.Fit, used: NDArray) -> None:
+    def __init__(self, fit: guard.Corrector, used: NDArray) -> None:
         self._fit, self._used = fit, used
 
     def correct(self, draws: NDArray, own: NDArray) -> Corrected:
@@ -104,7 +104,7 @@ class SharedControls:
         self._features, self._controls = np.concatenate(features), np.concatenate(controls)
         self._kinds, self._control_kinds = np.array(kinds, str), np.array(control_kinds, str)
         self._owners = np.array(owners, int)
-        self._fits: dict[tuple[type, bytes, bytes], guard.Fit] = {}
+        self._fits: dict[tuple[type, bytes, bytes], guard.Corrector] = {}
 
     def _proven(self, features: NDArray, chains: Sequence[int] | slice = slice(None)) -> NDArray:
         """Flag the controls that have shown the jumps which make their mean zero.
@@ -140,7 +140,7 @@ class SharedControls:
         error = rest.std(axis=1) / np.sqrt(rows.shape[1]) + 1e-6 * flat.std(axis=1)
         return (np.abs(rest.mean(axis=1)) > _LOPSIDED * error).reshape(own.shape[:2])
 
-    def _fit(self, kind: type, kinds: Sequence[str], draws: int) -> list[guard.Fit]:
+    def _fit(self, kind: type, kinds: Sequence[str], draws: int) -> list[guard.Corrector]:
         """Fit on some kinds of column, if there are such and `draws` can support that."""
         features, used = np.isin(self._kinds, kinds), np.isin(self._control_kinds, kinds)
         used &= self._controls.any(axis=(1, 2))
@@ -154,7 +154,7 @@ class SharedControls:
         return [self._fits[key]]
 
     @cached_property
-    def linear(self) -> list[guard.Fit]:
+    def linear(self) -> list[guard.Corrector]:
         """The richest linear fit that the draws can support."""
         choices = ([*_LINEAR, "slope"], ["slope"] if "slope" in self._control_kinds else _LINEAR)
         draws = self.n_chains * self.n_draws
@@ -162,7 +162,7 @@ class SharedControls:
         return next(filter(None, fits), [])
 
     @cached_property
-    def regressions(self) -> list[guard.Fit]:
+    def regressions(self) -> list[guard.Corrector]:
         """Candidates, from the simplest to the richest."""
         draws, everything = self.n_chains * self.n_draws, [*_LINEAR, "square"]
         fits = (
@@ -177,6 +177,6 @@ class SharedControls:
         return list(dict.fromkeys(fits))
 
     @cached_property
-    def batch_means(self) -> list[guard.Fit]:
+    def batch_means(self) -> list[guard.Corrector]:
         used = (self._control_kinds != "offset") & self._proven(np.ones(len(self._kinds), bool))
         return [_Subset(BatchMeans(self._controls[used]), used)] if self.n_draws >= 4 else []

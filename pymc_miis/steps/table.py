@@ -12,17 +12,17 @@ def rows(plan: Plan, stores: list[str]) -> list[tuple[str, ...]]:
     moves = [[block.kind] for block in plan.blocks]
     for kinds, block in zip(moves, plan.blocks, strict=True):
         kinds += ["summed out"] * block.is_summed
-    for territory in plan.territories:
-        fields = [x.field.precision.names for n in territory.fields if (x := plan.extras[n]).field]
-        for number in territory.blocks:
-            if territory.trajectory is not None and plan.blocks[number].passes:
-                moves[number].append("trajectory" + "?" * (not territory.required))
-            if territory.suits_passes:
+    for region in plan.regions:
+        fields = [x.field.precision.names for n in region.fields if (x := plan.extras[n]).field]
+        for number in region.blocks:
+            if region.trajectory is not None and plan.blocks[number].updates:
+                moves[number].append("trajectory" + "?" * (not region.required))
+            if region.suits_passes:
                 moves[number].append("field?")
             elif fields:
                 roles = [any(x in names for names in fields) for x in plan.blocks[number].names]
                 role = " and ".join(["field"] * any(roles) + ["scales"] * (not all(roles)))
-                rivals = [] if territory.keeps_fields else moves[number]
+                rivals = [] if region.keeps_fields else moves[number]
                 moves[number] = [role, *(kind.rstrip("?") + "?" for kind in rivals)]
     for extra in plan.extras:
         if extra.followers is not None:

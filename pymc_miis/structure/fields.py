@@ -9,7 +9,7 @@ from pymc_miis.graph.model import ModelGraph
 from pymc_miis.structure.blocks import MANY_GROUPS
 from pymc_miis.structure.pieces import NoField, Pieces
 from pymc_miis.structure.precision import Precision
-from pymc_miis.structure.transforms import transform_edges
+from pymc_miis.structure.transforms import saturation_limits
 
 _FEW_SCALES = 12
 _SHARED = 64  # elements of a variable that joins each part of a field that is split
@@ -36,7 +36,7 @@ class _Reader:
     def belongs(self, name: str, field: list[str]) -> bool:
         """Say whether a variable is a peer of those in `field`, and not a scale of them."""
         graph, size = self._graph, self._graph.unknowns[name].size
-        is_bent = np.isfinite(transform_edges(graph, graph.elements([name]))).any()
+        is_bent = np.isfinite(saturation_limits(graph, graph.elements([name]))).any()
         if is_bent and size < MANY_GROUPS:
             return False
         try:
@@ -62,7 +62,7 @@ def find_fields(
     reader, field = _Reader(graph), list[str]()
 
     def priority(name: str) -> tuple[int, bool]:
-        edges = transform_edges(graph, graph.elements([name]))
+        edges = saturation_limits(graph, graph.elements([name]))
         return -edges.size, bool(np.isfinite(edges).any())
 
     for name in sorted(names, key=priority):

@@ -17,7 +17,7 @@ def transformed_elements(graph: ModelGraph) -> NDArray:
     return flags
 
 
-def transform_edges(graph: ModelGraph, elements: NDArray) -> NDArray:
+def saturation_limits(graph: ModelGraph, elements: NDArray) -> NDArray:
     """Return the size beyond which each element rounds to the edge of its support, or infinity.
 
     An element that its transform leaves linear, as in a zero sum, has no such size.
@@ -51,7 +51,7 @@ def relabellings(graph: ModelGraph, elements: NDArray) -> list[NDArray]:
     return found
 
 
-def whole_elements(graph: ModelGraph) -> NDArray:
+def integer_elements(graph: ModelGraph) -> NDArray:
     """Flag the integers in the flat state."""
     flags = np.zeros(graph.size, bool)
     flags[graph.elements([name for name in graph.unknowns if graph.is_discrete(name)])] = True

@@ -14,14 +14,14 @@ from pymc_miis.native.calls import Call, series
 from pymc_miis.native.random import Random
 from pymc_miis.native.structs import Stateful
 from pymc_miis.record import format as record
-from pymc_miis.samplers.base.gradient import Slope, Sloped
+from pymc_miis.samplers.base.gradient import GradientCache, Hamiltonian
 from pymc_miis.samplers.base.move import Move
 from pymc_miis.samplers.base.options import Options
 from pymc_miis.samplers.discrete.enumeration import Window
-from pymc_miis.samplers.hmc.trajectory import Trajectory
-from pymc_miis.samplers.latent_gaussian.split_hmc import Orbit
+from pymc_miis.samplers.hmc.trajectory import WindowedHMC
+from pymc_miis.samplers.latent_gaussian.split_hmc import SplitHMC
 from pymc_miis.sweep.build import Builder
-from pymc_miis.sweep.controls import Drifts, Layout, SlopeControls, ValueControls
+from pymc_miis.sweep.controls import Drifts, GradientRecord, Layout, ValueControls
 from pymc_miis.sweep.planner import make_plan
 from pymc_miis.sweep.pulls import Pulls
 from pymc_miis.sweep.recorder import Recorder
@@ -69,17 +69,17 @@ class Chain(Stateful):
         self._builder = Builder(sampler.densities, sampler.options, self.state)
         # A stream per move keeps the draws the same however many threads run them.
         self.random, *self._streams = (Random(rng) for _ in range(1 + len(plan.extras)))
-        self.passes = [
-            [self._builder.move(one, Random(rng)) for one in block.passes] for block in plan.blocks
+        self.updates = [
+            [self._builder.move(one, Random(rng)) for one in block.updates] for block in plan.blocks
         ]
         windows = {n: x.window for n, x in enumerate(plan.blocks) if x.window}
         self.windows = {n: self._builder.move(x, Random(rng)) for n, x in windows.items()}
-        self.score_maps = [[ScoreMap() for _ in moves] for moves in self.passes]
+        self.score_maps = [[ScoreMap() for _ in moves] for moves in self.updates]
         self.extras: dict[int, Move] = {}
-        self.probes: dict[int, Slope] = {}
-        self.extra_is_on, self.has_slope = np.zeros((2, len(plan.extras)), bool)
+        self.probes: dict[int, GradientCache] = {}
+        self.extra_is_on, self.has_gradient = np.zeros((2, len(plan.extras)), bool)
         self.repeats = np.ones(len(plan.extras), int)
-        self.block_is_on = np.array([bool(moves) for moves in self.passes])
+        self.block_is_on = np.array([bool(moves) for moves in self.updates])
         self.traps = np.full((len(plan.blocks), 2), np.nan)
         self.writer = Writer(sampler.recorder, sampler.layout, self.state)
         self.history = History(self.state, len(plan.extras) + 1, self.writer.stats["weight_ess"])
@@ -87,21 +87,22 @@ class Chain(Stateful):
 
     def build_extra(self, number: int) -> Move:
         plan = self.sampler.plan.extras[number]
-        followers = () if plan.followers is None else self.passes[plan.followers]
+        followers = () if plan.followers is None else self.updates[plan.followers]
         self.extras[number] = self._builder.move(plan, self._streams[number], followers)
         return self.extras[number]
 
-    def build_probe(self, number: int) -> Slope | None:
+    def build_probe(self, number: int) -> GradientCache | None:
         plan = self.sampler.plan.extras[number]
         if (probe := self._builder.probe(plan, self._streams[number])) is not None:
             self.probes[number] = probe
         return probe
 
-    def slopes(self) -> dict[int, Slope]:
+    def slopes(self) -> dict[int, GradientCache]:
         """Return what takes each gradient that is recorded, by the number of its extra move."""
         return {
-            number: self.probes.get(number) or cast(Sloped, self.extras[number].proposer).slope
-            for number in np.flatnonzero(self.has_slope).tolist()
+            number: self.probes.get(number)
+            or cast(Hamiltonian, self.extras[number].proposer).gradient
+            for number in np.flatnonzero(self.has_gradient).tolist()
         }
 
     def search_lines(self, count: int) -> None:
@@ -117,13 +118,13 @@ class Chain(Stateful):
                 trusted = self.sampler.graph.value(name, audit.trusted)
                 stats["untrusted"][place] = np.count_nonzero(trusted == 0)
 
-    def running_passes(self) -> Iterator[Move]:
-        return itertools.chain(*itertools.compress(self.passes, self.block_is_on))
+    def running_updates(self) -> Iterator[Move]:
+        return itertools.chain(*itertools.compress(self.updates, self.block_is_on))
 
     def running(self) -> list[Move]:
         """List the moves that are on. Those that others follow come first."""
         return [
-            *self.running_passes(),
+            *self.running_updates(),
             *self.windows.values(),
             *(self.extras[x] for x in np.flatnonzero(self.extra_is_on).tolist()),
         ]
@@ -133,14 +134,14 @@ class Chain(Stateful):
         history, writer, plan = self.history, self.writer, self.sampler.plan
         calls = [writer.begin, *[history.before.add] * learning]
         calls += [cast(Window, move.proposer).open for move in self.windows.values()]
-        writer.expect(recording, bool(self.has_slope.any()))
+        writer.expect(recording, bool(self.has_gradient.any()))
         writer.stats["joint"][...] = 0
         for number, trap in enumerate(self.traps):
             if plan.blocks[number].has_traps:
                 writer.stats[record.block_stat(number, "trap")][...] = trap
         running = np.flatnonzero(self.extra_is_on).tolist()
         # The moves of fields take their repeats in turns, so that the field changes between them.
-        teams = [x.fields for x in plan.territories if x.fields and x.fields[0] in running]
+        teams = [x.fields for x in plan.regions if x.fields and x.fields[0] in running]
         teams += [[x] for x in running if not plan.extras[x].field]
         served = self._served(running)
         for team in sorted(teams):
@@ -176,9 +177,9 @@ class Chain(Stateful):
     def _served(self, running: list[int]) -> dict[int, list[int]]:
         """Map each move that is recorded in place of some blocks' passes to those blocks."""
         served = {}
-        for territory in self.sampler.plan.territories:
-            joint = [x for x in running if x == territory.trajectory or x in territory.fields]
-            if blocks := [x for x in territory.blocks if not self.block_is_on[x]]:
+        for region in self.sampler.plan.regions:
+            joint = [x for x in running if x == region.trajectory or x in region.fields]
+            if blocks := [x for x in region.blocks if not self.block_is_on[x]]:
                 served[joint[-1]] = blocks
         return served
 
@@ -186,23 +187,23 @@ class Chain(Stateful):
         layout, stats, trusted = self.sampler.layout, self.writer.stats, self.audit.trusted
         calls, orbits = [], []
         for number, slope in self.slopes().items():
-            calls += [slope.at_state, SlopeControls(layout, slope, trusted, stats["slope"]).write]
+            calls += [slope.at_state, GradientRecord(layout, slope, trusted, stats["slope"]).write]
             if number in self.probes:
                 continue
             path = self.extras[number].proposer
             if self.sampler.plan.extras[number].field:
-                orbits.append(cast(Orbit, path))
+                orbits.append(cast(SplitHMC, path))
             elif stats["drift"].size:
-                calls.append(Drifts(layout, cast(Trajectory, path), trusted, stats["drift"]).write)
+                calls.append(Drifts(layout, cast(WindowedHMC, path), trusted, stats["drift"]).write)
         if orbits:
             calls += Pulls(layout.pulled, self.state, stats["pull"]).calls(orbits, trusted)
         return calls
 
     def _block_calls(self, number: int, learning: bool, recording: bool) -> list[Call]:
-        block, moves, totals = self.sampler.plan.blocks[number], self.passes[number], []
+        block, moves, totals = self.sampler.plan.blocks[number], self.updates[number], []
         calls: list[Call] = []
         tasks, groups = [move.calls(learning) for move in moves], range(0)
-        shared = not any(x.proposal == "scripted" for x in block.passes)
+        shared = not any(x.proposal == "scripted" for x in block.updates)
         for task, move, scores in zip(tasks, moves, self.score_maps[number], strict=True):
             groups = range(groups.stop, groups.stop + len(move.cloud.elements))
             written, is_safe = self.writer.move_calls(number, move.cloud, groups, recording)
@@ -214,7 +215,7 @@ class Chain(Stateful):
                 found = self._scores(number, scores, move.cloud.points, move, False)
                 task.append(found.compute)
                 totals.append(found.add)
-        for _, run in itertools.groupby(range(len(moves)), lambda n: block.passes[n].colour):
+        for _, run in itertools.groupby(range(len(moves)), lambda n: block.updates[n].colour):
             colour = [tasks[n] for n in run]
             calls += self._threads.side_by_side(colour) if shared else itertools.chain(*colour)
         return calls + totals + self.writer.block_calls(number, [x.cloud for x in moves], recording)

@@ -16,12 +16,12 @@ from pymc_miis.graph.model import ModelGraph
 from pymc_miis.kernel import Cloud
 from pymc_miis.native.calls import routine
 from pymc_miis.native.structs import Floats, Floats3, Ints, Places, Singles, Struct
-from pymc_miis.samplers.base.gradient import Slope
+from pymc_miis.samplers.base.gradient import GradientCache
 from pymc_miis.samplers.base.plans import BlockPlan, Plan
 from pymc_miis.samplers.hmc import metric
 from pymc_miis.samplers.hmc.metric import Metric
-from pymc_miis.samplers.hmc.trajectory import Trajectory
-from pymc_miis.structure.transforms import whole_elements
+from pymc_miis.samplers.hmc.trajectory import WindowedHMC
+from pymc_miis.structure.transforms import integer_elements
 from pymc_miis.sweep.planner import global_elements
 from pymc_miis.sweep.pulls import Pulled
 
@@ -47,7 +47,7 @@ class Layout:
     def __init__(self, graph: ModelGraph, plan: Plan) -> None:
         known, blocks = global_elements(graph), plan.blocks
         self.values = np.intersect1d(known, np.concatenate([block.elements for block in blocks]))
-        self.score_inputs = _score_inputs(known, known[~whole_elements(graph)[known]], blocks)
+        self.score_inputs = _score_inputs(known, known[~integer_elements(graph)[known]], blocks)
         self.score_counts = [
             len(inputs) * (1 if block.kind == "enumeration" else 2)
             for block, inputs in zip(blocks, self.score_inputs, strict=True)
@@ -130,7 +130,7 @@ class ValueControls(Struct):
         return 0
 
 
-class SlopeControls(Struct):
+class GradientRecord(Struct):
     """Records the trusted elements of the gradient at the end of the sweep."""
 
     _gradient: Floats
@@ -140,8 +140,10 @@ class SlopeControls(Struct):
     _elements: Places
     _columns: Places
 
-    def __init__(self, layout: Layout, slope: Slope, trusted: NDArray, slopes: NDArray) -> None:
-        self._gradient, self._trusted, self._slopes = slope.gradient_here, trusted, slopes
+    def __init__(
+        self, layout: Layout, slope: GradientCache, trusted: NDArray, slopes: NDArray
+    ) -> None:
+        self._gradient, self._trusted, self._slopes = slope.at_draw, trusted, slopes
         self._rows = np.flatnonzero(np.isin(slope.cloud.elements[0], layout.sloped))
         self._elements = slope.cloud.elements[0, self._rows]
         self._columns = np.searchsorted(layout.sloped, self._elements)
@@ -165,8 +167,10 @@ class Drifts(Struct):
     _drifts: Singles
     _columns: Places
 
-    def __init__(self, layout: Layout, path: Trajectory, trusted: NDArray, drifts: NDArray) -> None:
-        self._metric, self._gradient, self._trusted = path.metric, path.slope.gradient_here, trusted
+    def __init__(
+        self, layout: Layout, path: WindowedHMC, trusted: NDArray, drifts: NDArray
+    ) -> None:
+        self._metric, self._gradient, self._trusted = path.metric, path.gradient.at_draw, trusted
         self._elements = path.cloud.elements[0]
         self._work, self._drifts = np.zeros(len(self._gradient)), drifts
         self._columns = np.searchsorted(layout.drifting, self._elements)

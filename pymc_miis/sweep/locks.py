@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_miis.native.structs import Stateful
-from pymc_miis.structure.transforms import whole_elements
+from pymc_miis.structure.transforms import integer_elements
 from pymc_miis.sweep.chain import Chain
 
 _PATIENCE = 30
@@ -11,7 +11,7 @@ _PATIENCE = 30
 
 class LockWatch(Stateful):
     def __init__(self, chain: Chain) -> None:
-        self._chain, whole = chain, whole_elements(chain.sampler.graph)
+        self._chain, whole = chain, integer_elements(chain.sampler.graph)
         suspects = [
             whole[block.neighbours].any() and block.kind in ("enumeration", "counts")
             for block in chain.sampler.plan.blocks
@@ -21,7 +21,7 @@ class LockWatch(Stateful):
     def watch(self) -> None:
         for number in np.flatnonzero(self._patience):
             # Particles without weight have been overwritten with the retained one.
-            if any(np.ptp(x.cloud.points, axis=2).any() for x in self._chain.passes[number]):
+            if any(np.ptp(x.cloud.points, axis=2).any() for x in self._chain.updates[number]):
                 self._patience[number] = 0
             elif self._patience[number] == 1:
                 names = self._chain.sampler.plan.blocks[number].names

@@ -8,7 +8,7 @@ from pymc_miis.density.store import Densities
 from pymc_miis.graph.model import ModelGraph
 from pymc_miis.graph.shortcuts import Shortcut
 from pymc_miis.samplers.base.options import Options
-from pymc_miis.samplers.base.plans import BlockPlan, MovePlan, Plan, Territory
+from pymc_miis.samplers.base.plans import BlockPlan, MovePlan, Plan, Region
 from pymc_miis.samplers.latent_gaussian.strategy import field_moves, suits_passes
 from pymc_miis.structure.blocks import MANY_GROUPS
 from pymc_miis.sweep.blocks import BlockPlanner, gradient_for
@@ -28,7 +28,7 @@ def make_plan(densities: Densities, options: Options) -> Plan:
     plan = Plan(options.step, planner.blocks(), [], [], [])
     if options.walk and (names := [x for x in options.names if graph.is_discrete(x)]):
         # A walk alone would never reach a spike or a second mode of an integer.
-        plan.extras.extend(planner.discrete(names).passes)
+        plan.extras.extend(planner.discrete(names).updates)
         plan.required.extend(range(len(plan.extras)))
     if options.kernel is None:
         for members in _territories(plan.blocks, options):
@@ -42,7 +42,7 @@ def _territories(blocks: list[BlockPlan], options: Options) -> list[list[int]]:
     default = [
         number
         for number, block in enumerate(blocks)
-        if all(x.proposal == "fitted" for x in block.passes)
+        if all(x.proposal == "fitted" for x in block.updates)
     ]
     own = [number for number in default if blocks[number].names[0] not in given]
     return [[number] for number in default if number not in own] + [own] * bool(own)
@@ -51,7 +51,7 @@ def _territories(blocks: list[BlockPlan], options: Options) -> list[list[int]]:
 def _add_territory(plan: Plan, densities: Densities, options: Options, members: list[int]) -> None:
     graph, blocks, first = densities.graph, [plan.blocks[x] for x in members], len(plan.extras)
     names = [name for name in graph.unknowns if any(name in block.names for block in blocks)]
-    required, trajectory = not all(block.passes for block in blocks), None
+    required, trajectory = not all(block.updates for block in blocks), None
     if required and gradient_for(graph, names) is None:
         # Some other block has no gradient, so each goes its own way.
         for number in members:
@@ -63,7 +63,7 @@ def _add_territory(plan: Plan, densities: Densities, options: Options, members: 
         count = min(block.n_particles for block in blocks)
         count = count if required else min(count, tuning.PATH_PARTICLES)
         units = max(
-            sum(densities.target(x.elements).density.cost for x in b.passes) for b in blocks
+            sum(densities.target(x.elements).density.cost for x in b.updates) for b in blocks
         )
         cost = tuning.trajectory_cost(units, elements.size)
         plan.extras.append(MovePlan("trajectory", elements, count, cost=cost))
@@ -71,22 +71,20 @@ def _add_territory(plan: Plan, densities: Densities, options: Options, members: 
     if has_fields:
         plan.extras.extend(filter(None, (_carried(plan, densities, x) for x in members)))
     first_of_fields = len(plan.extras)
-    given = next((x.passes[0].field for x in plan.blocks if x.kind == "selection"), None)
+    given = next((x.updates[0].field for x in plan.blocks if x.kind == "selection"), None)
     if given or (has_fields and trajectory is not None):
         plan.extras.extend(field_moves(densities, blocks, names, given))
     extras = list(range(first, len(plan.extras)))
     fields = extras[first_of_fields - first :]
     suits = not given and suits_passes(densities, blocks, plan.extras[first_of_fields:])
-    territory = Territory(
-        members, extras, trajectory, fields, [first] * required, bool(given), suits
-    )
-    plan.territories.append(territory)
+    region = Region(members, extras, trajectory, fields, [first] * required, bool(given), suits)
+    plan.regions.append(region)
 
 
 def _carried(plan: Plan, densities: Densities, number: int) -> MovePlan | None:
     """Return a move of the global values under which a block of many groups follows them."""
     block = plan.blocks[number]
-    targets = [densities.target(x.elements) for x in block.passes]
+    targets = [densities.target(x.elements) for x in block.updates]
     if len(block.sizes) < MANY_GROUPS or block.colours.any() or block.backend == "black box":
         return None
     if not targets or not all(target.follows_others for target in targets):

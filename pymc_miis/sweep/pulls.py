@@ -19,7 +19,7 @@ from pymc_miis.native import batched
 from pymc_miis.native.calls import Call, routine
 from pymc_miis.native.structs import Floats, Places, Singles, Struct
 from pymc_miis.samplers.base.plans import Plan
-from pymc_miis.samplers.latent_gaussian.split_hmc import Orbit
+from pymc_miis.samplers.latent_gaussian.split_hmc import SplitHMC
 from pymc_miis.structure.pieces import Degrees
 
 _SPARE_ROWS = 2000  # for Deterministics, beyond as many as the fields have elements
@@ -45,13 +45,15 @@ class Pulled:
 
 
 class _Share(Struct):
-    _orbit: Orbit
+    _orbit: SplitHMC
     _shifted: Floats
     _elements: Places
     _shares: Floats
     _trusted: Floats
 
-    def __init__(self, orbit: Orbit, shifted: NDArray, n_fields: NDArray, trusted: NDArray) -> None:
+    def __init__(
+        self, orbit: SplitHMC, shifted: NDArray, n_fields: NDArray, trusted: NDArray
+    ) -> None:
         self._orbit, self._shifted, self._elements = orbit, shifted, orbit.field.elements
         self._shares, self._trusted = 1 / n_fields[self._elements], trusted
 
@@ -59,7 +61,7 @@ class _Share(Struct):
     def load_gradient(self) -> int:
         orbit, elements = self._orbit, self._elements
         for i in range(len(elements)):
-            orbit.pull[i] = self._trusted[elements[i]] * orbit.slope.gradient_here[orbit.rows[i]]
+            orbit.pull[i] = self._trusted[elements[i]] * orbit.gradient.at_draw[orbit.rows[i]]
         return 0
 
     @routine
@@ -81,11 +83,11 @@ class Pulls(Struct):
         self._evaluator, self._state, self._pulls = pulled.values.evaluator, state, pulls
         self._shifted, (self._before, self._after) = state.copy(), np.zeros((2, len(pulls)))
 
-    def calls(self, orbits: Sequence[Orbit], trusted: NDArray) -> list[Call]:
+    def calls(self, orbits: Sequence[SplitHMC], trusted: NDArray) -> list[Call]:
         calls, elements = [self._begin], np.concatenate([x.field.elements for x in orbits])
         for orbit in orbits:
             share = _Share(orbit, self._shifted, np.bincount(elements), trusted)
-            calls += [orbit.field.settle, orbit.slope.at_state, share.load_gradient]
+            calls += [orbit.field.settle, orbit.gradient.at_state, share.load_gradient]
             calls += [orbit.find_pull, share.add]
         for state, out in ((self._state, self._before), (self._shifted, self._after)):
             calls.append(

@@ -102,7 +102,7 @@ class BlockFormat:
         if names and self.keeps_particles:
             value: DTypeLike = np.float64
             if self._is_listed and set(names) <= set(self._plan.names):
-                ends = [end for x in self._plan.passes for end in x.settings.values()]
+                ends = [end for x in self._plan.updates for end in x.settings.values()]
                 value = _counter(max(np.abs(end).max() for end in ends))
             wanted |= {"value": (value, (rows, count)), "weight": (np.float64, (groups, count))}
             wanted |= dict.fromkeys(("pick", "slot"), (_counter(count), (groups,)))

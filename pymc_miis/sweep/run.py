@@ -4,15 +4,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_miis import tuning
-from pymc_miis.density.conditional import check_density, height
+from pymc_miis.density.conditional import check_density, total_log_density
 from pymc_miis.graph.model import WIDEST_ANGLE
 from pymc_miis.graph.shortcuts import Shortcut
 from pymc_miis.native import state as states
 from pymc_miis.native.calls import Call, series
 from pymc_miis.native.structs import Stateful
-from pymc_miis.samplers.base.gradient import Sloped
+from pymc_miis.samplers.base.gradient import Hamiltonian
 from pymc_miis.samplers.base.move import Move
-from pymc_miis.structure.transforms import whole_elements
+from pymc_miis.structure.transforms import integer_elements
 from pymc_miis.sweep.chain import Chain, Sampler
 from pymc_miis.sweep.choice import Chooser
 from pymc_miis.sweep.locks import LockWatch
@@ -27,7 +27,7 @@ class Run(Stateful):
     def __init__(self, sampler: Sampler, rng: np.random.Generator, n_threads: int) -> None:
         self.chain = Chain(sampler, rng, n_threads)
         self._plan, self._graph = sampler.plan, sampler.graph
-        moves = [*(x for block in self._plan.blocks for x in block.passes), *self._plan.extras]
+        moves = [*(x for block in self._plan.blocks for x in block.updates), *self._plan.extras]
         shapes = [(x.proposal, x.elements.shape, x.n_particles) for x in moves]
         self._identity = (
             f"{sampler.recorder.prefix} {sampler.options.scheme} {self._graph.size} {shapes}"
@@ -99,7 +99,7 @@ class Run(Stateful):
         for move in chain.running():
             # Without warm-up, even the first update must not depend on the value it moves.
             move.start(state if learning else graph.start, learning)
-            move.is_arriving = learning
+            move.is_initialising = learning
         if learning:
             self._arrive()
 
@@ -107,11 +107,13 @@ class Run(Stateful):
         """Leave the initial point, by less if a large covariate would make that ruinous."""
         chain, graph, state = self.chain, self._graph, self.chain.state
         elements, shift = graph.elements(chain.sampler.options.names), np.zeros(graph.size)
-        elements = elements[~whole_elements(graph)[elements]]
+        elements = elements[~integer_elements(graph)[elements]]
         shift[elements] = tuning.JITTER * chain.random.generator.uniform(-1, 1, elements.size)
-        lowest = tuning.lowest_start(height(graph, state), elements.size)
+        lowest = tuning.lowest_start(total_log_density(graph, state), elements.size)
         tried = (state + shift * share for share in tuning.JITTER_SHARES)
-        state[:] = next((moved for moved in tried if height(graph, moved) > lowest), state)
+        state[:] = next(
+            (moved for moved in tried if total_log_density(graph, moved) > lowest), state
+        )
 
     def _arrive(self) -> None:
         """Bring each move to its bulk, given the others, until none is far from it."""
@@ -119,7 +121,7 @@ class Run(Stateful):
             far = False
             # The many go first, and are drawn: effects that are all equal pull their scale to zero.
             for move in sorted(self.chain.running(), key=lambda x: -len(x.cloud.elements)):
-                far |= move.arrive()
+                far |= move.initialise()
                 series(move.calls(learning=False) * tuning.ARRIVAL_UPDATES)()
             if attempt and not far:
                 break
@@ -137,8 +139,8 @@ class Run(Stateful):
         far = False
         for move in chain.running():
             move.refit()
-            move.is_arriving = now < tuning.LAST_ARRIVAL
-            far |= now <= tuning.LAST_ARRIVAL and move.proposer.may_be_lost() and move.arrive()
+            move.is_initialising = now < tuning.LAST_ARRIVAL
+            far |= now <= tuning.LAST_ARRIVAL and move.proposer.may_be_far() and move.initialise()
             if now == tuning.EXPLORED and self._may_search:
                 move.proposer.explore(move.carry)
                 self._sweep = None if move.proposer.n_modes > 1 else self._sweep
@@ -157,7 +159,7 @@ class Run(Stateful):
                 move.finish()
             self._verify([move for move in chain.running() if move.checked_at < tuning.CHECKS[-1]])
         for move in chain.running():
-            move.is_arriving = False
+            move.is_initialising = False
         self._frozen_at = self.n_sweeps
         if self._may_search:
             self._search()
@@ -172,13 +174,13 @@ class Run(Stateful):
         for number in np.flatnonzero(chain.extra_is_on).tolist():
             # A black box's calls are too dear for an audit, and its values may be noisy.
             path = chain.extras[number].proposer
-            chain.has_slope[number] = (
-                isinstance(path, Sloped) and not path.slope.function.is_black_box
+            chain.has_gradient[number] = (
+                isinstance(path, Hamiltonian) and not path.gradient.function.is_black_box
             )
-        centre, spread = chain.history.centre_and_spread(whole_elements(self._graph))
+        centre, spread = chain.history.centre_and_spread(integer_elements(self._graph))
         for number in np.flatnonzero(chain.block_is_on).tolist():
             inputs = chain.sampler.layout.score_inputs[number]
-            for move, scores in zip(chain.passes[number], chain.score_maps[number], strict=True):
+            for move, scores in zip(chain.updates[number], chain.score_maps[number], strict=True):
                 if inputs.size:
                     fixed = move.proposer.fixed_states()
                     scores.fit(move.view.target, inputs, centre, spread, fixed)
@@ -192,15 +194,17 @@ class Run(Stateful):
     def _add_probes(self) -> None:
         """Give the gradient as a control to a few global values that only their passes move."""
         chain, plan = self.chain, self._plan
-        for territory in plan.territories:
-            number, blocks = territory.trajectory, [plan.blocks[x] for x in territory.blocks]
-            if number is None or chain.extra_is_on[[number, *territory.fields]].any():
+        for region in plan.regions:
+            number, blocks = region.trajectory, [plan.blocks[x] for x in region.blocks]
+            if number is None or chain.extra_is_on[[number, *region.fields]].any():
                 continue
             elements = plan.extras[number].elements[0]
             is_wanted = np.isin(elements, chain.sampler.layout.values).all()
             is_wanted &= all(block.backend == "fused" for block in blocks)
             if is_wanted and (probe := chain.build_probe(number)) is not None:
-                cost = sum(x.cost() for block in territory.blocks for x in chain.passes[block])
+                cost = sum(x.cost() for block in region.blocks for x in chain.updates[block])
                 is_cheap = tuning.is_worth_probing(tuning.gradient_cost(probe.function.cost), cost)
                 position = chain.state[elements, None]
-                chain.has_slope[number] = is_cheap and probe.function.verify(chain.state, position)
+                chain.has_gradient[number] = is_cheap and probe.function.verify(
+                    chain.state, position
+                )

@@ -8,7 +8,7 @@ from pymc_miis.density.conditional import Target
 from pymc_miis.native import batched
 from pymc_miis.native.calls import routine
 from pymc_miis.native.structs import Floats, Floats2, Floats3, Ints, Places, Places2, Struct
-from pymc_miis.structure.transforms import whole_elements
+from pymc_miis.structure.transforms import integer_elements
 
 _LARGEST_PAIRED = 6
 
@@ -43,7 +43,7 @@ class ScoreMap(Struct):
     ) -> None:
         elements, size = target.elements, target.elements.shape[1]
         self.centre, widths = centre[elements], spread[elements]
-        whole = whole_elements(target.graph)[elements].any()
+        whole = integer_elements(target.graph)[elements].any()
         paired = target.couples_coordinates and size <= _LARGEST_PAIRED and not whole
         design = quadratic.star(size, paired)
         if whole:

@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 from scipy.special import expit, logsumexp
 
 from pymc_miis import tuning
-from pymc_miis.adaptation.optimiser import locate
+from pymc_miis.adaptation.optimiser import find_mode
 from pymc_miis.samplers.base.move import Move
 from pymc_miis.structure.groups import neighbours
-from pymc_miis.structure.transforms import transform_edges, whole_elements
+from pymc_miis.structure.transforms import integer_elements, saturation_limits
 from pymc_miis.sweep.chain import Chain
 
 
@@ -41,18 +41,18 @@ class _Alternatives:
 class TrapSearch:
     def __init__(self, chain: Chain, spread: NDArray) -> None:
         self._chain, self._state, self._spread = chain, chain.state, spread
-        self._graph, self._whole = chain.sampler.graph, whole_elements(chain.sampler.graph)
+        self._graph, self._whole = chain.sampler.graph, integer_elements(chain.sampler.graph)
         self._passes = {
-            number: [_Alternatives(move, chain.state) for move in chain.passes[number]]
+            number: [_Alternatives(move, chain.state) for move in chain.updates[number]]
             for number, block in enumerate(chain.sampler.plan.blocks)
             if block.has_traps
         }
 
     def worst(self, number: int) -> tuple[int, float]:
         """Return the group of a block whose other state has the most mass, and that probability."""
-        passes = self._passes[number]
-        groups = [(one, group) for one in passes for group in range(len(one.best))]
-        odds = np.concatenate([one.best_odds for one in passes])
+        updates = self._passes[number]
+        groups = [(one, group) for one in updates for group in range(len(one.best))]
+        odds = np.concatenate([one.best_odds for one in updates])
         still = np.flatnonzero(np.isfinite(odds) & (odds < np.log(tuning.STILL_ODDS)))
         if not still.size:
             return 0, 0.0
@@ -64,13 +64,13 @@ class TrapSearch:
         # What the conditional odds show already, the estimates allow for.
         freed = np.where(freed > odds[suspects] + np.log(tuning.LEAST_RELIEF), freed, -np.inf)
         if self._whole[self._chain.sampler.plan.blocks[number].neighbours].any() and still.size > 1:
-            freed[0] = np.fmax(freed[0], self._odds_together(passes))
+            freed[0] = np.fmax(freed[0], self._odds_together(updates))
         return int(suspects[freed.argmax()]), float(expit(freed.max()))
 
-    def _odds_together(self, passes: list[_Alternatives]) -> float:
+    def _odds_together(self, updates: list[_Alternatives]) -> float:
         """Return the log odds of all the still groups in their other states at once."""
         state, total = self._state.copy(), 0.0
-        for one in passes:
+        for one in updates:
             still = np.isfinite(one.best_odds) & (one.best_odds < np.log(tuning.STILL_ODDS))
             total += one.log_odds(state, one.best)[still].sum()
             state[one.elements[still]] = one.best[still]
@@ -81,7 +81,7 @@ class TrapSearch:
         forced = self._state.copy()
         forced[one.elements[group]] = one.best[group]
         near, relief = neighbours(self._graph, one.elements[group]), 0.0
-        for other in (x for passes in self._passes.values() for x in passes if x is not one):
+        for other in (x for updates in self._passes.values() for x in updates if x is not one):
             if (touched := np.isin(other.elements, near).any(axis=1)).any():
                 sums = [
                     logsumexp(other.log_odds(x)[touched], axis=1) for x in (forced, self._state)
@@ -90,11 +90,11 @@ class TrapSearch:
         if (free := self._most_resisting(one, group, near[~self._whole[near]])[None]).size:
             density = self._chain.sampler.densities.target(free).density
             bounded, root = (
-                np.isfinite(transform_edges(self._graph, free)),
+                np.isfinite(saturation_limits(self._graph, free)),
                 np.diag(1 / self._spread[free[0]]),
             )
             masses = [
-                locate(functools.partial(density, x), x[free], bounded, root[None]).log_mass[0]
+                find_mode(functools.partial(density, x), x[free], bounded, root[None]).log_mass[0]
                 for x in (forced, self._state)
             ]
             relief += masses[0] - masses[1]

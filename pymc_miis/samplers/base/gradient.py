@@ -13,24 +13,24 @@ from pymc_miis.native.structs import Floats, Struct
 from pymc_miis.samplers.base.move import Carry, Proposer
 
 
-class Slope(Struct):
+class GradientCache(Struct):
     """The log density and its gradient, at one position."""
 
     position: Floats
     result: Floats
-    gradient: Floats
+    values: Floats
     evaluate: Call
     # The same at the chain's state, kept until that changes.
     here: Floats
-    gradient_here: Floats
+    at_draw: Floats
     cloud: Cloud
     _state_seen: Floats
 
     def __init__(self, cloud: Cloud, function: Gradient) -> None:
         self.cloud, self.function, size = cloud, function, cloud.elements.size
         self.position, (self.result, self.here) = np.zeros(size), np.zeros((2, 1 + size))
-        self.gradient, self._state_seen = self.result[1:], np.full(len(cloud.state), np.nan)
-        self.gradient_here = self.here[1:]
+        self.values, self._state_seen = self.result[1:], np.full(len(cloud.state), np.nan)
+        self.at_draw = self.here[1:]
         self.evaluation = Evaluation(
             function, cloud.state, self.position[:, None], self.result[:, None]
         )
@@ -62,7 +62,7 @@ class Slope(Struct):
 class AlongPath(Carry):
     """The other unknowns stay, and the trajectory has evaluated its own particles."""
 
-    def __init__(self, cloud: Cloud, slope: Slope) -> None:
+    def __init__(self, cloud: Cloud, slope: GradientCache) -> None:
         self.cloud, self._slope = cloud, slope
 
     def log_density(self, points: NDArray) -> NDArray:
@@ -76,13 +76,13 @@ class AlongPath(Carry):
         return agrees
 
 
-class Sloped(Proposer):
+class Hamiltonian(Proposer):
     """A path that evaluates its own particles. The pick is the far one."""
 
-    slope: Slope
+    gradient: GradientCache
 
     def __init__(self, cloud: Cloud, function: Gradient) -> None:
-        self.cloud, self.slope, cloud.picks_far = cloud, Slope(cloud, function), True
+        self.cloud, self.gradient, cloud.picks_far = cloud, GradientCache(cloud, function), True
 
     def gradient_cost(self) -> float:
-        return tuning.gradient_cost(self.slope.function.cost)
+        return tuning.gradient_cost(self.gradient.function.cost)

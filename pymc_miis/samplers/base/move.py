@@ -19,7 +19,7 @@ from pymc_miis.native.calls import Call, callback, series
 from pymc_miis.native.state import Copied
 from pymc_miis.native.structs import Stateful, Struct
 from pymc_miis.samplers.base.proposal import Conditional, Kernel
-from pymc_miis.structure.transforms import whole_elements
+from pymc_miis.structure.transforms import integer_elements
 
 _NEGLIGIBLE = 40.0  # a fall of the log density beyond which no run could tell
 
@@ -40,7 +40,7 @@ class Proposer(Struct):
     def start(self, state: NDArray, learns: bool) -> None:
         """Prepare for the first update. Unless it `learns`, `state` is the initial point."""
 
-    def arrive(self, carry: "Carry") -> bool:
+    def initialise(self, carry: "Carry") -> bool:
         """Jump to the bulk of the conditional if the state is far from it, and say if it was."""
         return False
 
@@ -65,8 +65,8 @@ class Proposer(Struct):
         """Do the same for a last, short window, after which nothing is tuned."""
         self.refit()
 
-    def may_be_lost(self) -> bool:
-        """Say whether the updates so far give reason to `arrive` again."""
+    def may_be_far(self) -> bool:
+        """Say whether the updates so far give reason to `initialise` again."""
         return False
 
     def fixed_states(self) -> NDArray | None:
@@ -179,7 +179,7 @@ class Move(Stateful):
         self.cloud, self.proposer, self.carry = proposer.cloud, proposer, carry
         self._graph, self._view = graph, view
         self.checked_at = 0  # the sweep at which its density was last compared with PyTensor's
-        self.is_arriving = False  # if so, the retained density says nothing about where mass is
+        self.is_initialising = False  # if so, the retained density says nothing about where mass is
         self.transition = Copied(copy.deepcopy(transition))
         self.cloud.on_trouble = self._look_closer
 
@@ -201,14 +201,14 @@ class Move(Stateful):
         self.proposer.start(state, learns)
         self.carry.refit()
 
-    def join(self, state: NDArray, is_arriving: bool) -> None:
+    def join(self, state: NDArray, is_initialising: bool) -> None:
         """Start in the midst of warm-up."""
-        self.is_arriving = is_arriving
+        self.is_initialising = is_initialising
         self.start(state, True)
-        self.arrive()
+        self.initialise()
 
-    def arrive(self) -> bool:
-        far = self.proposer.arrive(self.carry)
+    def initialise(self) -> bool:
+        far = self.proposer.initialise(self.carry)
         self.carry.refit()
         return far
 
@@ -239,7 +239,7 @@ class Move(Stateful):
         retained = cloud.points[groups, :, cloud.slot]
         if not np.isfinite(own := density[groups, cloud.slot]).all():
             self._refuse(retained)
-        inside = (np.abs(cloud.points) < cloud.edge[..., None]).all(axis=1)
+        inside = (np.abs(cloud.points) < cloud.limit[..., None]).all(axis=1)
         uncovered = ~(correction < np.inf) & np.isfinite(density) & inside
         if uncovered.any() or not np.isfinite(correction[groups, cloud.slot]).all():
             raise ValueError(
@@ -247,7 +247,7 @@ class Move(Stateful):
                 "holds or that it proposed. Use a proposal that covers the variable's whole "
                 "support."
             )
-        infinite = (density == np.inf) & (correction > -np.inf) & (not self.is_arriving)
+        infinite = (density == np.inf) & (correction > -np.inf) & (not self.is_initialising)
         while (suspects := infinite.any(axis=1)).any():
             first = np.where(suspects, infinite.argmax(axis=1), cloud.slot)
             infinite[groups, first] = False
@@ -258,7 +258,7 @@ class Move(Stateful):
     def _has_mass_beside(self, far: NDArray, near: NDArray, height: NDArray) -> NDArray:
         """Say whether the density stays high all the way from `near` to where it is infinite."""
         groups, falls = np.arange(len(far)), np.zeros(len(far), bool)
-        whole = whole_elements(self._graph)[self.cloud.elements, None]
+        whole = integer_elements(self._graph)[self.cloud.elements, None]
         for _ in range(4):
             points = near[..., None] + (far - near)[..., None] * np.linspace(0, 1, 16)
             points = np.where(whole, np.rint(points), points)

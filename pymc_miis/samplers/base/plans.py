@@ -66,7 +66,7 @@ class BlockPlan:
     kind: str
     n_particles: int
     groups: list[tuple[int, NDArray]]  # (colour, elements), in the order of the passes
-    passes: list[MovePlan]
+    updates: list[MovePlan]
     culprits: list[str]  # the terms that tie its elements together
     backend: str  # "fused", "pytensor" or "black box": the slowest that it needs
     neighbours: NDArray  # the other unknowns that its conditional reads
@@ -101,7 +101,7 @@ class BlockPlan:
 
 
 @dataclass(frozen=True, eq=False)
-class Territory:
+class Region:
     """Blocks of continuous unknowns, and the further moves among which warm-up chooses for them.
 
     The trajectory, or the moves of the fields together, may replace the blocks' passes. The last of
@@ -126,7 +126,7 @@ class Plan:
     blocks: list[BlockPlan]
     extras: list[MovePlan]
     required: list[int]  # the extras of no territory, which are always on
-    territories: list[Territory]
+    regions: list[Region]
 
     def hidden_from(self, block: BlockPlan) -> set[str]:
         """Name the variables whose values mean nothing beside the particles of `block`."""

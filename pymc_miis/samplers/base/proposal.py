@@ -10,7 +10,7 @@ from pymc_miis.density.conditional import Target
 from pymc_miis.density.evaluator import current_value
 from pymc_miis.native.random import Random
 from pymc_miis.samplers.base.designs import Design
-from pymc_miis.structure.transforms import transform_edges
+from pymc_miis.structure.transforms import saturation_limits
 
 
 class Particles(NamedTuple):
@@ -51,7 +51,7 @@ class Conditional:
         self.shape = target.elements.shape
         self.n_particles, self.scheme, self.rng = n_particles, scheme, random.generator
         self.first_slot = np.zeros(self.shape[0], dtype=np.int64)
-        self.edge = transform_edges(target.graph, target.elements)
+        self.limit = saturation_limits(target.graph, target.elements)
         self._designs: dict[tuple[str, int, int], Design] = {}
 
     def uniforms(self, scheme: str, retained: NDArray, count: int) -> NDArray:

@@ -12,7 +12,7 @@ from pymc_miis.samplers.base.move import Proposer
 from pymc_miis.samplers.base.proposal import Conditional, Proposal
 
 
-class Scripted(Proposer):
+class UserProposer(Proposer):
     unsaved = ("_auxiliary",)
 
     def __init__(self, cloud: Cloud, view: Conditional, template: Proposal) -> None:

@@ -76,7 +76,7 @@ class EIS(Proposal):
 
     def start(self, initial: NDArray, conditional: Conditional, tuning: bool) -> None:
         costly = conditional.target.density.is_black_box
-        found = first_guess(conditional.log_density, initial, conditional.edge, costly)
+        found = first_guess(conditional.log_density, initial, conditional.limit, costly)
         self._anchor = _Gaussian(found.centre, found.root)
         self._stencil = quadratic.scatter(initial.shape[1], self.n_points or 0)
         self._seen: list[_Gaussian] = []

@@ -48,7 +48,7 @@ class Counts(Proposer):
     def start(self, state: NDArray, learns: bool) -> None:
         self._scan(state)
 
-    def arrive(self, carry: Carry) -> bool:
+    def initialise(self, carry: Carry) -> bool:
         values = self._scan(self.cloud.state)
         current = self.cloud.state[self.cloud.elements]
         rise = values.best_height - self._view.log_density(current[..., None])[:, 0]

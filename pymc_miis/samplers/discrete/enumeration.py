@@ -146,7 +146,7 @@ def forget_impossible(cloud: Cloud) -> None:
                 slots[group] = n
 
 
-class Drawing(Redraw):
+class JointDraw(Redraw):
     """A carry that draws all the groups jointly.
 
     It leaves their picks, and in place of the log densities each one's chances, which the kernel

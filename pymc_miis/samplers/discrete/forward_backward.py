@@ -13,12 +13,12 @@ from pymc_miis.native.arrays import exp_in_place
 from pymc_miis.native.calls import Call, inner, routine
 from pymc_miis.native.random import uniform
 from pymc_miis.native.structs import Floats, Floats2, Floats3
-from pymc_miis.samplers.discrete.enumeration import Drawing
+from pymc_miis.samplers.discrete.enumeration import JointDraw
 
 _LEAST_SHARE = 1e-200  # of a state; below it, only logarithms can tell what leads on from there
 
 
-class Path(Drawing):
+class ForwardBackward(JointDraw):
     """The cloud's groups are the labels in order. Their weights are the smoothed probabilities.
 
     `target` is that of every other label, which reads the same terms as the tables do.
@@ -92,7 +92,7 @@ def _exponentials(logs: Floats2, out: Floats2) -> None:
 
 
 @inner
-def _filter(path: Path) -> bool:
+def _filter(path: ForwardBackward) -> bool:
     """Filter with probabilities, and say whether every state stayed clear of underflow."""
     own, pairs, filtered, back = path._scaled_own, path._scaled_pairs, path._filtered, path._back
     (length, count), is_safe = own.shape, True
@@ -118,7 +118,7 @@ def _filter(path: Path) -> bool:
 
 
 @inner
-def _filter_in_logs(path: Path) -> None:
+def _filter_in_logs(path: ForwardBackward) -> None:
     own, pairs, logs, back = path._own, path._pairs, path._filtered, path._back
     length, count = own.shape
     for t in range(length):

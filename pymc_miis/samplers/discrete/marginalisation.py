@@ -48,7 +48,7 @@ def _may_be_chain(block: BlockPlan) -> bool:
 
 def _is_translated_rightly(densities: Densities, block: BlockPlan) -> bool:
     """Compare the terms with PyMC's own before a sum is built on them, as it has no fallback."""
-    graph, target = densities.graph, densities.target(block.passes[0].elements)
+    graph, target = densities.graph, densities.target(block.updates[0].elements)
     state = graph.start + tuning.JITTER * np.cos(np.arange(graph.size))
     whole = graph.elements([name for name in graph.unknowns if graph.is_discrete(name)])
     state[whole] = graph.start[whole]
@@ -96,5 +96,5 @@ def _chain(
     settings = {"low": low[path], "high": high[path]}
     draw = MovePlan("enumeration", path, count, settings=settings, tables=tables)
     return tables, replace(
-        block, kind="chain", n_particles=count, groups=[(0, path)], passes=[draw]
+        block, kind="chain", n_particles=count, groups=[(0, path)], updates=[draw]
     )

@@ -15,8 +15,8 @@ from pymc_miis.native.random import uniform
 from pymc_miis.native.simd import WIDTH
 from pymc_miis.native.structs import Flags, Floats, Floats2, Ints, Ints2
 from pymc_miis.samplers.base.move import Move, Proposer
-from pymc_miis.samplers.discrete.enumeration import Drawing
-from pymc_miis.samplers.latent_gaussian.joint_update import Bearing
+from pymc_miis.samplers.discrete.enumeration import JointDraw
+from pymc_miis.samplers.latent_gaussian.joint_update import JointUpdate
 
 _TOGETHER = 3  # indicators in an update, whose states fill the eight lanes
 
@@ -51,7 +51,7 @@ class Flips(Proposer):
         return 0
 
 
-class Selection(Drawing):
+class SpikeAndSlab(JointDraw):
     """Updates each indicator once, in random threes, and keeps its chance at that update.
 
     The threes never depend on the state. Correlated predictors tend to share one.
@@ -66,7 +66,7 @@ class Selection(Drawing):
 
     def __init__(self, cloud: Cloud, target: Target, within: Move) -> None:
         super().__init__(cloud, target)
-        assert isinstance(within.proposer, Flips) and isinstance(within.carry, Bearing)
+        assert isinstance(within.proposer, Flips) and isinstance(within.carry, JointUpdate)
         self._within, self._flips, self._field = within, within.proposer, within.carry.field
         self._update, size = series(within.calls(learning=False)), len(cloud.elements)
         self._order, self._is_done = np.arange(size), np.zeros(size)
@@ -119,7 +119,7 @@ class Selection(Drawing):
 
 
 @inner
-def _partner(selection: Selection, first: int) -> int:
+def _partner(selection: SpikeAndSlab, first: int) -> int:
     place = uniform(selection.cloud.random)
     for k in range(selection._partners.shape[1] if first >= 0 else 0):
         place -= selection._affinities[first, k]
@@ -130,7 +130,7 @@ def _partner(selection: Selection, first: int) -> int:
 
 
 @inner
-def _note(selection: Selection, inside: Cloud, i: int) -> None:
+def _note(selection: SpikeAndSlab, inside: Cloud, i: int) -> None:
     chances, low = selection.cloud.log_density[i], selection._flips.low[i]
     chances[0] = chances[1] = 0.0
     for n in range(WIDTH):

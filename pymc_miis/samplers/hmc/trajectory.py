@@ -13,7 +13,7 @@ from pymc_miis.native import batched
 from pymc_miis.native.calls import Call, inner, routine, run
 from pymc_miis.native.random import fill_normal, uniform
 from pymc_miis.native.structs import Floats, Floats2
-from pymc_miis.samplers.base.gradient import Sloped
+from pymc_miis.samplers.base.gradient import Hamiltonian
 from pymc_miis.samplers.base.move import Carry
 from pymc_miis.samplers.hmc import metric
 from pymc_miis.samplers.hmc.metric import Metric
@@ -21,7 +21,7 @@ from pymc_miis.samplers.hmc.metric import Metric
 _FINE, _RAISED, _LOST = range(3)
 
 
-class Trajectory(Sloped):
+class WindowedHMC(Hamiltonian):
     """Two windows of consecutive leapfrog steps, one at each end of a path.
 
     The auxiliary variable is the momentum. The retained particle has a uniform slot, and the path
@@ -60,7 +60,7 @@ class Trajectory(Sloped):
     def start(self, state: NDArray, learns: bool) -> None:
         held, rng = self.cloud.state.copy(), self.cloud.random.generator
         self.cloud.state[...] = state
-        position, bounded = state[self.cloud.elements[0]], np.isfinite(self.cloud.edge[0])
+        position, bounded = state[self.cloud.elements[0]], np.isfinite(self.cloud.limit[0])
         scales = np.ones(len(position))
         self.metric.scales[...] = climb.scales_at(
             self._height_and_slope, position, scales, bounded, rng
@@ -68,17 +68,17 @@ class Trajectory(Sloped):
         self.cloud.state[...] = held
 
     def _height_and_slope(self, position: NDArray) -> tuple[float, NDArray]:
-        result = self.slope.at(position)
+        result = self.gradient.at(position)
         return result[0], result[1:]
 
-    def may_be_lost(self) -> bool:
+    def may_be_far(self) -> bool:
         return bool(self._rise > tuning.climbing_rise(len(self.metric.scales)))
 
-    def arrive(self, carry: Carry) -> bool:
-        if not self.may_be_lost():
+    def initialise(self, carry: Carry) -> bool:
+        if not self.may_be_far():
             return False
         cloud, size = self.cloud, len(self.metric.scales)
-        start, bounded = cloud.state[cloud.elements[0]], np.isfinite(cloud.edge[0])
+        start, bounded = cloud.state[cloud.elements[0]], np.isfinite(cloud.limit[0])
         found = climb.climb(
             self._height_and_slope, start, self.metric.scales, bounded, cloud.random.generator
         )
@@ -88,14 +88,14 @@ class Trajectory(Sloped):
         self.metric.reset(found.scales)
         self.step, self.duration = tuning.first_step(size), tuning.FIRST_DURATION
         self._n_seen = self._since_refit = 0
-        self._height = self.slope.at(found.position)[0]
+        self._height = self.gradient.at(found.position)[0]
         return True
 
     def calls(self) -> list[Call]:
-        return [self.slope.at_state, self._propose]
+        return [self.gradient.at_state, self._propose]
 
     def learning_calls(self) -> list[Call]:
-        return [self.slope.at_state, self._observe]
+        return [self.gradient.at_state, self._observe]
 
     def refit(self) -> None:
         size, kept = self._draws.shape[::-1]
@@ -106,7 +106,7 @@ class Trajectory(Sloped):
             most = tuning.most_directions(len(rows), size, self.gradient_cost())
             self.metric.learn(self._draws[rows], self._slopes[rows], most)
             self._since_refit //= 4
-        rise, self._height = self.slope.here[0] - self._height, self.slope.here[0]
+        rise, self._height = self.gradient.here[0] - self._height, self.gradient.here[0]
         self._rise = rise if self.iteration >= tuning.SETTLED else 0.0
 
     def finish(self) -> None:
@@ -135,7 +135,7 @@ class Trajectory(Sloped):
             cloud.log_density[0, n], cloud.log_correction[0, n] = 0.0, -np.inf
         for i in range(size):
             points[i, slot] = cloud.state[cloud.elements[0, i]]
-        cloud.log_density[0, slot] = self.slope.here[0]
+        cloud.log_density[0, slot] = self.gradient.here[0]
         cloud.log_correction[0, slot] = -batched.dot(momentum, self._first_velocity) / 2
         self._acceptance = self._turned = 0.0
         self._n_steps += (length + width - 1 - self._n_steps) / min(self.iteration + 1, 16)
@@ -158,16 +158,16 @@ class Trajectory(Sloped):
         self.duration = max(duration, tuning.SHORTEST_DURATION)
         row = self._n_seen % len(self._draws)
         self._n_seen += 1
-        batched.copy(self._slopes[row], self.slope.gradient_here)
+        batched.copy(self._slopes[row], self.gradient.at_draw)
         for i in range(self._draws.shape[1]):
             self._draws[row, i] = self.cloud.state[self.cloud.elements[0, i]]
         return 0
 
 
 @inner
-def _leg(path: Trajectory, step: float, length: int, width: int) -> int:
+def _leg(path: WindowedHMC, step: float, length: int, width: int) -> int:
     """Run from the retained particle to one end of the path, or until the path is lost."""
-    cloud, slope, momentum, velocity = path.cloud, path.slope, path._momentum, path._velocity
+    cloud, slope, momentum, velocity = path.cloud, path.gradient, path._momentum, path._velocity
     points, slot, position, push = cloud.points[0], cloud.slot[0], slope.position, path._push
     start = slot if slot < width else slot - width + length
     n_steps = length + width - 1 - start if step > 0 else start
@@ -179,11 +179,11 @@ def _leg(path: Trajectory, step: float, length: int, width: int) -> int:
     batched.copy(momentum, path._first_momentum)
     batched.copy(velocity, path._first_velocity)
     batched.copy(slope.result, slope.here)
-    metric.times_covariance(path.metric, slope.gradient, push)
+    metric.times_covariance(path.metric, slope.values, push)
     for done in range(1, n_steps + 1):
         kinetic = turning = 0.0
         for i in range(len(position)):
-            momentum[i] += step / 2 * slope.gradient[i]
+            momentum[i] += step / 2 * slope.values[i]
             velocity[i] += step / 2 * push[i]
             position[i] += step * velocity[i]
             kinetic += momentum[i] * velocity[i]
@@ -192,10 +192,10 @@ def _leg(path: Trajectory, step: float, length: int, width: int) -> int:
         if run(slope.evaluate):
             return _RAISED
         height = slope.result[0]
-        metric.times_covariance(path.metric, slope.gradient, push)
+        metric.times_covariance(path.metric, slope.values, push)
         kinetic = 0.0
         for i in range(len(position)):
-            momentum[i] += step / 2 * slope.gradient[i]
+            momentum[i] += step / 2 * slope.values[i]
             velocity[i] += step / 2 * push[i]
             kinetic += momentum[i] * velocity[i]
             turning += momentum[i] * (position[i] - points[i, slot])

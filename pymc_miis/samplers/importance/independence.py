@@ -21,19 +21,19 @@ from pymc_miis.samplers.discrete.counts import Prior
 from pymc_miis.samplers.importance import manly as warp
 from pymc_miis.samplers.importance import mixture as modes
 from pymc_miis.samplers.importance import tukey as transport
-from pymc_miis.samplers.importance.laplace import FollowingFit
-from pymc_miis.samplers.importance.manly import Warp
-from pymc_miis.samplers.importance.mixture import Modes
-from pymc_miis.samplers.importance.mode_search import Search
-from pymc_miis.samplers.importance.moments import Fit, MomentFit
-from pymc_miis.samplers.importance.tukey import Transport
+from pymc_miis.samplers.importance.laplace import LaplaceFit
+from pymc_miis.samplers.importance.manly import Manly
+from pymc_miis.samplers.importance.mixture import ModeMixture
+from pymc_miis.samplers.importance.mode_search import ModeSearch
+from pymc_miis.samplers.importance.moments import GaussianFit, MomentFit
+from pymc_miis.samplers.importance.tukey import TukeyH
 from pymc_miis.structure.transforms import relabellings, transformed_elements
 
 
-class AroundFit(Proposer):
-    """What the proposals that are shaped by a `Fit` share."""
+class FittedProposer(Proposer):
+    """What the proposals that are shaped by a `GaussianFit` share."""
 
-    fit: Fit
+    fit: GaussianFit
     design: Design
     normal: Floats3  # the design's values, as (particle, coordinate, group)
     placed: Floats3  # the particles on the scale of the fit
@@ -51,12 +51,12 @@ class AroundFit(Proposer):
         unit = np.tile(np.eye(size) / (tuning.FIRST_SCALE if learns else 1), (n_groups, 1, 1))
         self.fit.reset(state[self._view.target.elements], unit, state)
 
-    def arrive(self, carry: Carry) -> bool:
+    def initialise(self, carry: Carry) -> bool:
         view, state, elements = self._view, self.cloud.state, self._view.target.elements
         costly, least = view.target.density.is_black_box, tuning.far_rise(elements.shape[1])
         start, root = state[elements], self.fit.typical_root()
         plain = ~transformed_elements(view.target.graph)[elements].any(axis=0)
-        found = first_guess(carry.carried_density, start, view.edge, costly, root, plain)
+        found = first_guess(carry.carried_density, start, view.limit, costly, root, plain)
         if (far := found.rise > least).any() or not self._has_arrived:
             if far.any():
                 carry.jump(np.where(far[:, None], found.centre, state[elements]))
@@ -71,7 +71,7 @@ class AroundFit(Proposer):
         return self.fit.cost() + tuning.proposal_cost(*self.placed.shape)
 
 
-class Fitted(AroundFit):
+class IndependenceProposal(FittedProposer):
     """Particles from the family in `transport`, around a fit that warm-up chooses.
 
     A local move is the same update with an auxiliary variable. On the normal scale, with
@@ -87,9 +87,9 @@ class Fitted(AroundFit):
         Whether to make local moves. They must be off under a kernel, which would need eta itself.
     """
 
-    transport: Transport
-    warp: Warp
-    modes: Modes
+    transport: TukeyH
+    warp: Manly
+    modes: ModeMixture
     _into_first_mode: Call
     _out_of_first_mode: Call
     has_local_moves: int
@@ -106,16 +106,16 @@ class Fitted(AroundFit):
         self, cloud: Cloud, view: Conditional, follows: bool, local: bool, prior: Prior
     ) -> None:
         super().__init__(cloud, view)
-        self._prior, self.modes = prior, Modes(cloud, self.normal[0], self.placed)
+        self._prior, self.modes = prior, ModeMixture(cloud, self.normal[0], self.placed)
         (n_groups, size), target, count = view.shape, view.target, view.n_particles
         follows = follows and target.follows_others and size <= tuning.LARGEST_FITTED_GROUP
         if follows and not target.moving.is_black_box:
-            self.fit, n_kept = FollowingFit(cloud, target), 0
+            self.fit, n_kept = LaplaceFit(cloud, target), 0
             self.placed = cloud.points
         else:
             self.fit = MomentFit(self.placed, cloud.weights)
             n_kept = tuning.particles_kept_for_warp(n_groups, size, count)
-        self.transport, self.warp = Transport(n_groups, size, count), Warp(n_groups, size, n_kept)
+        self.transport, self.warp = TukeyH(n_groups, size, count), Manly(n_groups, size, n_kept)
         self._local_share, self._step, self._steps_taken, self._previous = np.ones((4, n_groups))
         self._tries, self._successes, self._local_tries = np.zeros((3, n_groups))
         self._middle, self._local = np.zeros((size, n_groups)), local
@@ -152,7 +152,7 @@ class Fitted(AroundFit):
             return
         draws = self._prior(elements.reshape(-1), tuning.N_PRIOR_STARTS, state, view.rng)
         hints = np.dstack([draws.reshape(n_groups, size, -1), graph.start[elements][..., None]])
-        search = Search(carry.carried_density, np.isfinite(view.edge), view.rng, budget)
+        search = ModeSearch(carry.carried_density, np.isfinite(view.limit), view.rng, budget)
         swaps = relabellings(graph, elements)
         found = search.run(state[elements], self.fit.typical_root(), hints, swaps)
         if found is not None:
@@ -160,7 +160,7 @@ class Fitted(AroundFit):
             self.restart(found.centres[:, 0], found.roots[:, 0])
             self.modes.adopt(found)
 
-    def may_be_lost(self) -> bool:
+    def may_be_far(self) -> bool:
         return self.n_modes == 1 and bool(
             np.any((self.quality < tuning.LOST_QUALITY) & (self._tries >= 1))
         )
@@ -258,7 +258,7 @@ class Fitted(AroundFit):
 
     def _has_loose_scale(self) -> bool:
         spread = np.linalg.norm(quadratic.axes_of(self.fit.typical_root()), axis=2)
-        return bool((spread[np.isfinite(self._view.edge)] > tuning.LOOSE_SCALE).any())
+        return bool((spread[np.isfinite(self._view.limit)] > tuning.LOOSE_SCALE).any())
 
     def refit(self) -> None:
         fit, size, quality = self.fit, self._view.shape[1], self.quality
@@ -285,7 +285,7 @@ class Fitted(AroundFit):
 
 
 @inner
-def _draw_locally(fitted: Fitted) -> None:
+def _draw_locally(fitted: IndependenceProposal) -> None:
     normal, middle, steps, random = (
         fitted.normal,
         fitted._middle,

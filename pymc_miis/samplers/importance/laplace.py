@@ -18,10 +18,10 @@ from pymc_miis.kernel import Cloud
 from pymc_miis.native import batched
 from pymc_miis.native.calls import Call, routine, run
 from pymc_miis.native.structs import Floats, Floats2, Floats3, Floats4, Places2, Struct
-from pymc_miis.samplers.importance.moments import Fit
+from pymc_miis.samplers.importance.moments import GaussianFit
 
 
-class Frozen(Struct):
+class FrozenPart(Struct):
     """The part of the fit that only warm-up changes. The groups are the last axis."""
 
     anchor: Floats2
@@ -95,14 +95,14 @@ class Frozen(Struct):
         return np.where(np.isfinite(fit).all(axis=1, keepdims=True), fit, 0.0)
 
 
-class Probe(Struct):
+class NewtonStep(Struct):
     """One Newton step from `newton.start`, for each of several settings of other unknowns.
 
     Newton's last axis runs over the settings, and within them over the groups. `passengers` has
     the values of the `n_passengers` unknowns that differ between settings, by setting and point.
     """
 
-    frozen: Frozen
+    frozen: FrozenPart
     newton: Newton
     passengers: Floats3
     _points: Floats4
@@ -112,7 +112,7 @@ class Probe(Struct):
     _solve: Call
 
     def __init__(
-        self, frozen: Frozen, density: Density, state: NDArray, count: int, n_passengers: int
+        self, frozen: FrozenPart, density: Density, state: NDArray, count: int, n_passengers: int
     ) -> None:
         n_groups, size, n_points = frozen.offsets.shape
         self.frozen, self.newton = frozen, Newton(size, count * n_groups)
@@ -180,8 +180,8 @@ class Probe(Struct):
         return run(self._solve)
 
 
-class FollowingFit(Fit):
-    frozen: Frozen
+class LaplaceFit(GaussianFit):
+    frozen: FrozenPart
     _newton: Newton
     _step: Call
     _longest_step: Floats2
@@ -195,12 +195,12 @@ class FollowingFit(Fit):
     keeps_its_widening = True
 
     def __init__(self, cloud: Cloud, target: Target) -> None:
-        self.points, self.weights, self.frozen = cloud.points, cloud.weights, Frozen(target)
-        self._probe = Probe(self.frozen, target.moving, cloud.state, 1, 0)
+        self.points, self.weights, self.frozen = cloud.points, cloud.weights, FrozenPart(target)
+        self._probe = NewtonStep(self.frozen, target.moving, cloud.state, 1, 0)
         self._newton = self._probe.newton
         self.centre, self.root = self._newton.peak, self._newton.root
         # A density is far from quadratic in a coordinate that its transform exponentiates.
-        self._longest_step = np.where(np.isfinite(cloud.edge.T), 1.0, np.inf)
+        self._longest_step = np.where(np.isfinite(cloud.limit.T), 1.0, np.inf)
         self._means, self._log_scales = np.zeros((2, *self.centre.shape))
         self._roots, self.information = np.zeros_like(self.root), np.zeros(len(self.weights))
         self._state, self._has_static = cloud.state, target.static is not None

@@ -24,8 +24,8 @@ from pymc_miis.native import batched
 from pymc_miis.native.calls import Call, routine, run
 from pymc_miis.native.structs import Floats, Floats2, Floats3, Places2, Struct
 from pymc_miis.samplers.base.move import Carrying, Stay
-from pymc_miis.samplers.importance.laplace import Frozen, Probe
-from pymc_miis.samplers.importance.moments import Fit
+from pymc_miis.samplers.importance.laplace import FrozenPart, NewtonStep
+from pymc_miis.samplers.importance.moments import GaussianFit
 
 
 class Follower(Struct):
@@ -34,7 +34,7 @@ class Follower(Struct):
     cloud: Cloud
     points: Floats3
     _elements: Places2
-    _probe: Probe
+    _probe: NewtonStep
     _newton: Newton
     _step: Call
     # A linear guess of the centre, from which one Newton step is enough.
@@ -44,13 +44,13 @@ class Follower(Struct):
     _residual: Floats2
 
     def __init__(
-        self, cloud: Cloud, n_leaders: int, first: int, frozen: Frozen, density: Density
+        self, cloud: Cloud, n_leaders: int, first: int, frozen: FrozenPart, density: Density
     ) -> None:
         (size, n_groups), count = frozen.anchor.shape, cloud.points.shape[2]
         rows = slice(first, first + n_groups * size)
         self.cloud, self.points = cloud, cloud.points[0, rows].reshape(n_groups, size, count)
         self._elements = cloud.elements[0, rows].reshape(n_groups, size)
-        self._probe = Probe(frozen, density, cloud.state, count, n_leaders)
+        self._probe = NewtonStep(frozen, density, cloud.state, count, n_leaders)
         self._newton, self._step = self._probe.newton, self._probe.linked()
         self._origin, self._slopes = np.zeros(n_leaders), np.zeros((n_leaders, size, n_groups))
         self._middle, self._residual = frozen.anchor.copy(), np.zeros((size, count * n_groups))
@@ -121,14 +121,18 @@ class Follower(Struct):
         return 0
 
 
-class Follow(Carrying, Stay):
+class LaplaceTransport(Carrying, Stay):
     """The cloud's coordinates are the leaders, and then the groups of each of `parts` in turn.
 
     The retained particle must be in slot 0. `guide` is the leaders' own fit.
     """
 
     def __init__(
-        self, cloud: Cloud, joint: Target, guide: Fit, parts: Sequence[tuple[Frozen, Density]]
+        self,
+        cloud: Cloud,
+        joint: Target,
+        guide: GaussianFit,
+        parts: Sequence[tuple[FrozenPart, Density]],
     ) -> None:
         super().__init__(cloud, joint)
         self._guide, self.followers = guide, []

@@ -12,7 +12,7 @@ from pymc_miis.native.calls import inner
 from pymc_miis.native.structs import Floats2, Floats3, Struct
 
 
-class Warp(Struct):
+class Manly(Struct):
     """The map ``y = origin + expm1(bend * (x - origin)) / bend``, by group and coordinate.
 
     On the logarithm of a gamma variable this is close to the cube root. It folds an exponential
@@ -66,7 +66,7 @@ class Warp(Struct):
 
 
 @inner
-def remember(warp: Warp, cloud: Cloud) -> None:
+def remember(warp: Manly, cloud: Cloud) -> None:
     n_groups, size, n_kept = warp._seen_points.shape
     for n in range(cloud.weights.shape[1] if n_kept and not warp.is_on else 0):
         place = warp._n_seen % n_kept
@@ -78,13 +78,13 @@ def remember(warp: Warp, cloud: Cloud) -> None:
 
 
 @inner
-def forward(warp: Warp, group: int, i: int, x: float) -> float:
+def forward(warp: Manly, group: int, i: int, x: float) -> float:
     origin, bend = warp.origin[group, i], warp.bend[group, i]
     return origin + math.expm1(bend * (x - origin)) / bend
 
 
 @inner
-def backward(warp: Warp, warped: Floats3, cloud: Cloud) -> None:
+def backward(warp: Manly, warped: Floats3, cloud: Cloud) -> None:
     """Fill the cloud's points, and allow for the map's slope in its correction."""
     for group in range(len(warped)):
         for i in range(warped.shape[1]):

@@ -20,12 +20,12 @@ from pymc_miis.kernel import Cloud
 from pymc_miis.native.calls import inner, routine
 from pymc_miis.native.random import uniform
 from pymc_miis.native.structs import Floats, Floats2, Floats3, Floats4, Ints2, Struct
-from pymc_miis.samplers.importance.mode_search import Found
+from pymc_miis.samplers.importance.mode_search import FoundModes
 
 _FREEDOM = 4.0  # of the Student t laws that share out the space between the modes
 
 
-class Modes(Struct):
+class ModeMixture(Struct):
     """Arrays start with the axes (group, mode). A group with fewer modes has shares of zero."""
 
     count: int
@@ -56,7 +56,7 @@ class Modes(Struct):
         self._maps = self._inverses = self._roots
         self._log_volumes = self._shares = self._seen = np.zeros((0, 0))
 
-    def adopt(self, found: Found) -> None:
+    def adopt(self, found: FoundModes) -> None:
         self.count, roots = found.centres.shape[1], found.roots
         self._centres, self._roots = found.centres, roots
         axes = quadratic.axes_of(roots.reshape(-1, *roots.shape[2:])).reshape(roots.shape)
@@ -123,7 +123,7 @@ class Modes(Struct):
 
 
 @inner
-def _share_out(modes: Modes, group: int) -> None:
+def _share_out(modes: ModeMixture, group: int) -> None:
     """Set `_chances` to the r_k at `_point`."""
     point, chances, top, total = modes._point, modes._chances, -np.inf, 0.0
     for k in range(modes.count):
@@ -153,7 +153,7 @@ def _mode_at(chances: Floats, count: int, place: float) -> int:
 
 
 @inner
-def remember(modes: Modes, cloud: Cloud) -> None:
+def remember(modes: ModeMixture, cloud: Cloud) -> None:
     for group in range(len(modes._seen)):
         for n in range(modes._chosen.shape[1]):
             modes._seen[group, modes._chosen[group, n]] += cloud.weights[group, n]

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from pymc_miis import tuning
 from pymc_miis.adaptation import quadratic
-from pymc_miis.adaptation.optimiser import LogDensity, locate
+from pymc_miis.adaptation.optimiser import LogDensity, find_mode
 
 _ROUNDS = 12  # that a start is reckoned to take
 _MOST_AT_ONCE, _BLIND_STARTS = 16, 3
@@ -16,7 +16,7 @@ _NARROWING = 10.0  # the chain's fit may span several modes already, and a frame
 _SAME_MODE = 3.0  # sds
 
 
-class Found(NamedTuple):
+class FoundModes(NamedTuple):
     """By group and mode, the heaviest first. A mode that a group lacks has no mass."""
 
     centres: NDArray
@@ -32,7 +32,7 @@ class _Mode(NamedTuple):
     log_mass: float
 
 
-class Search:
+class ModeSearch:
     """`bounded` flags, by group, the coordinates that a transform exponentiates."""
 
     def __init__(
@@ -44,7 +44,7 @@ class Search:
 
     def run(
         self, start: NDArray, root: NDArray, hints: NDArray, swaps: list[NDArray]
-    ) -> Found | None:
+    ) -> FoundModes | None:
         """Return the modes, unless each group has only that of `start`.
 
         `hints` are further starts, as (group, coordinate, start). `swaps` are orders of the
@@ -117,7 +117,9 @@ class Search:
             return self._heights(wide.reshape(n_groups, size, -1)).reshape(n_groups * count, -1)
 
         flat, roots = starts.swapaxes(1, 2).reshape(-1, size), np.repeat(self._root, count, axis=0)
-        found = locate(by_start, flat, np.repeat(self._bounded, count, axis=0), roots, 2 * _ROUNDS)
+        found = find_mode(
+            by_start, flat, np.repeat(self._bounded, count, axis=0), roots, 2 * _ROUNDS
+        )
         centres = found.centre.reshape(n_groups, count, size)
         heights = self._heights(centres.swapaxes(1, 2))
         roots = found.root.reshape(n_groups, count, size, size)
@@ -145,7 +147,7 @@ class Search:
         lowest = self._heights(line)[group].min()
         return bool(lowest < min(first.height, second.height) - tuning.LEAST_VALLEY)
 
-    def _result(self, own: NDArray) -> Found | None:
+    def _result(self, own: NDArray) -> FoundModes | None:
         kept = []
         for modes in self._modes:
             modes = sorted(modes, key=lambda x: -x.log_mass)[: tuning.MOST_SEPARATE_MODES]
@@ -159,4 +161,4 @@ class Search:
         centres, roots, _, masses = (
             np.array([[x[n] for x in y] for y in padded]) for n in range(4)
         )
-        return Found(centres, roots, masses, has_left)
+        return FoundModes(centres, roots, masses, has_left)

@@ -11,7 +11,7 @@ from pymc_miis.native.calls import Call, routine
 from pymc_miis.native.structs import Floats, Floats2, Floats3, Struct
 
 
-class Fit(Struct):
+class GaussianFit(Struct):
     """A Gaussian for each group, with the groups as the last axis.
 
     It never reads its own block's current value: only the other blocks, and what warm-up froze.
@@ -48,7 +48,7 @@ class Fit(Struct):
         return 0.0
 
 
-class MomentFit(Fit):
+class MomentFit(GaussianFit):
     """The weighted mean and covariance of the particles, with old windows fading.
 
     The fit moves towards them only as far as they differ from it by more than their noise, so a

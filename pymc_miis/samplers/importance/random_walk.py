@@ -15,12 +15,12 @@ from pymc_miis.native.structs import Floats, Floats2, Floats3
 from pymc_miis.samplers.base import designs
 from pymc_miis.samplers.base.move import Carry
 from pymc_miis.samplers.base.proposal import Conditional
-from pymc_miis.samplers.importance.independence import AroundFit
+from pymc_miis.samplers.importance.independence import FittedProposer
 from pymc_miis.samplers.importance.moments import MomentFit
-from pymc_miis.structure.transforms import whole_elements
+from pymc_miis.structure.transforms import integer_elements
 
 
-class Walk(AroundFit):
+class RandomWalk(FittedProposer):
     """Draws xi around the current value, and the particles around xi, from one normal law.
 
     As eta(xi | x) = q(x | xi), the weights are the target density alone. An integer is first
@@ -38,7 +38,7 @@ class Walk(AroundFit):
         n_groups, size = view.shape
         self.fit, self._covariance = MomentFit(self.placed, cloud.weights), covariance
         self._scale = np.full(n_groups, tuning.first_walk_scale(size) if covariance is None else 1)
-        self._whole = whole_elements(view.target.graph)[view.target.elements]
+        self._whole = integer_elements(view.target.graph)[view.target.elements]
         self._offsets = np.zeros((n_groups, size, 2))
         self._independent = view.scheme == "independent"
 
@@ -48,10 +48,10 @@ class Walk(AroundFit):
             root = quadratic.root_of(np.linalg.cholesky(self._covariance)[None])
             self.fit.reset(state[self.cloud.elements], root, state)
 
-    def arrive(self, carry: Carry) -> bool:
-        return self._covariance is None and not self._whole.any() and super().arrive(carry)
+    def initialise(self, carry: Carry) -> bool:
+        return self._covariance is None and not self._whole.any() and super().initialise(carry)
 
-    def may_be_lost(self) -> bool:
+    def may_be_far(self) -> bool:
         return self.iteration < tuning.FIRST_SHAPE
 
     def calls(self) -> list[Call]:

@@ -24,7 +24,7 @@ from pymc_miis.native.structs import Floats, Floats2, Floats3, Struct
 _N_BINS, _LOWEST_LOG_RADIUS, _BIN_WIDTH = 96, -2.0, 0.0625
 
 
-class Transport(Struct):
+class TukeyH(Struct):
     """The map between z and t. Arrays have the axes (particle, coordinate, group), or some."""
 
     scale: float
@@ -48,7 +48,7 @@ class Transport(Struct):
 
 
 @inner
-def to_normal(transport: Transport, t: Floats2) -> None:
+def to_normal(transport: TukeyH, t: Floats2) -> None:
     """Invert the map, in place, at one point per group."""
     product, w, work = transport.squares[0], transport.stretch[0], transport.log_correction[0]
     factor = math.exp(transport.tail * (len(t) + 2) / 2) / transport.scale
@@ -73,7 +73,7 @@ def to_normal(transport: Transport, t: Floats2) -> None:
 
 
 @inner
-def from_normal(transport: Transport, z: Floats3) -> None:
+def from_normal(transport: TukeyH, z: Floats3) -> None:
     """Apply the map in place, and fill the first rows of the transport's arrays."""
     count, size, n_groups = z.shape
     for n in range(count):
@@ -96,7 +96,7 @@ def from_normal(transport: Transport, z: Floats3) -> None:
 
 
 @inner
-def note_radius(transport: Transport, n: int, group: int, size: int, weight: float) -> None:
+def note_radius(transport: TukeyH, n: int, group: int, size: int, weight: float) -> None:
     square = transport.squares[n, group] * transport.stretch[n, group] ** 2
     place = (0.5 * math.log(square / size + 1e-300) - _LOWEST_LOG_RADIUS) / _BIN_WIDTH
     transport.radii[int(min(place, _N_BINS - 1.0)) if place > 0 else 0] += weight

@@ -16,10 +16,10 @@ from pymc_miis.native.simd import WIDTH
 from pymc_miis.native.structs import Floats, Floats3, Places, Stateful, Struct
 from pymc_miis.samplers.base.plans import FieldPlan
 from pymc_miis.samplers.latent_gaussian import cholesky as factors
-from pymc_miis.samplers.latent_gaussian.cholesky import Factor
+from pymc_miis.samplers.latent_gaussian.cholesky import Cholesky
 from pymc_miis.samplers.latent_gaussian.sites import Quadratics, fit_site
 from pymc_miis.structure.precision import SiteRows
-from pymc_miis.structure.transforms import transform_edges, whole_elements
+from pymc_miis.structure.transforms import integer_elements, saturation_limits
 
 # Down an exponential, a whole Newton step gains only one unit.
 _STEP_LENGTHS = np.array([6, 2, 1, 0.5, 0.15, 0.02, 1e-3, 0])
@@ -27,7 +27,7 @@ _STEP_SHARES = 1e-4 ** np.arange(4)  # on its flat side, a step is far too long
 _OFFSETS = np.array([1, 0.5, 0.25, 0.1, 0.03, 1e-2, 1e-3, 0])
 
 
-class Field(Struct):
+class Approximation(Struct):
     """The moves of one field share this.
 
     Attributes
@@ -43,7 +43,7 @@ class Field(Struct):
     state: Floats
     elements: Places
     inputs: Places
-    factor: Factor
+    factor: Cholesky
     here: Floats
     _compute: Call
     _held: Floats  # the inputs that `here` belongs to
@@ -71,10 +71,13 @@ class Field(Struct):
         is_scale = np.isin(precision.inputs, plan.scales)
         self._unseen_scales = np.flatnonzero(is_scale & ~precision.shaping)
         self._scales = np.append(self._unseen_scales, np.flatnonzero(is_scale & precision.shaping))
-        self._is_whole = whole_elements(graph)[precision.inputs]
-        self._is_bent, self._refitted_at = np.isfinite(transform_edges(graph, precision.inputs)), 0
+        self._is_whole = integer_elements(graph)[precision.inputs]
+        self._is_bent, self._refitted_at = (
+            np.isfinite(saturation_limits(graph, precision.inputs)),
+            0,
+        )
         self.elements, self.inputs, size = precision.elements, precision.inputs, precision.size
-        self.factor = Factor(precision, atoms, state, plan.n_particles)
+        self.factor = Cholesky(precision, atoms, state, plan.n_particles)
         self._compute, self.here = self.factor.compute, np.zeros(self.factor.numbers.shape[1])
         self._held, self._total, self._squares = np.zeros((3, len(self.inputs)))
         self._coordinates, self._coarseness = np.zeros(size + 1), np.zeros(WIDTH)
@@ -83,7 +86,7 @@ class Field(Struct):
         # The same at each round, so that the rounds settle.
         self._normals = np.random.default_rng(0).standard_normal((n_batches, size, WIDTH))
         self._is_concave, self._is_averaged = False, False
-        self._fits = [_Fit(rows) for rows in precision.sites]
+        self._fits = [_SiteFit(rows) for rows in precision.sites]
 
     @routine
     def settle(self) -> int:
@@ -281,7 +284,7 @@ class Field(Struct):
         if self.precision.sites:
             self._climb(start[self.inputs], start)
 
-    def arrive(self, rng: np.random.Generator, at_any_rate: bool) -> bool:
+    def initialise(self, rng: np.random.Generator, at_any_rate: bool) -> bool:
         """Fit at the chain's scales, and jump to a draw if the state is far. Say if it was."""
         setting, size = self.state[self.inputs], len(self.elements)
         if self.precision.sites:
@@ -303,7 +306,7 @@ class Field(Struct):
         return far
 
 
-class _Fit(Stateful):
+class _SiteFit(Stateful):
     def __init__(self, rows: SiteRows) -> None:
         n_rows, size = rows.body.size, len(rows.predictors)
         self.linear, self.curvature = np.zeros((n_rows, size)), np.zeros((n_rows, size, size))

@@ -23,7 +23,7 @@ _LEAST_PIVOT = 1e-14  # of its diagonal entry; a smaller one is rounding noise
 _MOST_SDS = 1e12  # from zero; beyond, a double cannot hold a coordinate's place within the fit
 
 
-class Factor(Struct):
+class Cholesky(Struct):
     """`compute` factors the precision at each column of `settings`, eight columns to a *batch*.
 
     Attributes
@@ -118,7 +118,7 @@ class Factor(Struct):
 
 
 @inner
-def _assemble(factor: Factor, batch: int) -> None:
+def _assemble(factor: Cholesky, batch: int) -> None:
     table, atoms, products, pairs = (
         factor.table[batch],
         factor._atoms,
@@ -142,7 +142,7 @@ def _assemble(factor: Factor, batch: int) -> None:
 
 
 @inner
-def _decompose(factor: Factor, batch: int) -> None:
+def _decompose(factor: Cholesky, batch: int) -> None:
     """Work column by column, subtracting the earlier columns that have an entry in this row."""
     numbers, work, edges, rows = factor.numbers[batch], factor._work, factor.edges, factor.rows
     size, entries, row_edges = len(work), factor._row_entries, factor._row_edges
@@ -174,7 +174,7 @@ def _decompose(factor: Factor, batch: int) -> None:
 
 
 @inner
-def _lean(factor: Factor, batch: int) -> None:
+def _lean(factor: Cholesky, batch: int) -> None:
     linear, distances = factor.numbers[batch][len(factor._work) :], factor._work[0]
     for k in range(len(factor.leaning)):
         given, reach, leans = factor.settings[factor.leaning[k]], factor.reach[k], factor.leans[k]
@@ -188,7 +188,7 @@ def _lean(factor: Factor, batch: int) -> None:
 
 
 @inner
-def _measure(factor: Factor, batch: int) -> None:
+def _measure(factor: Cholesky, batch: int) -> None:
     numbers, logs, size = factor.numbers[batch], factor._logs, len(factor._work)
     for row in range(len(logs)):
         product = get(numbers, 4 * row)
@@ -203,7 +203,7 @@ def _measure(factor: Factor, batch: int) -> None:
 
 
 @inner
-def solve_batch(factor: Factor, batch: int, values: Floats2, coarseness: Floats) -> None:
+def solve_batch(factor: Cholesky, batch: int, values: Floats2, coarseness: Floats) -> None:
     """Multiply each lane of `values` by its ``L'^-1``.
 
     A lane's coarseness is above one if its results are too large for their sds.
@@ -220,7 +220,7 @@ def solve_batch(factor: Factor, batch: int, values: Floats2, coarseness: Floats)
 
 
 @inner
-def batch_to_elements(factor: Factor, values: Floats2) -> None:
+def batch_to_elements(factor: Cholesky, values: Floats2) -> None:
     targets, sources, weights = factor.sum_targets, factor.sum_sources, factor.sum_weights
     for n in range(len(targets) - 1, -1, -1):
         put(values, targets[n], (get(values, targets[n]) - get(values, sources[n])) / weights[n])
@@ -230,14 +230,14 @@ def batch_to_elements(factor: Factor, values: Floats2) -> None:
 
 
 @inner
-def to_coordinates(factor: Factor, values: Floats) -> None:
+def to_coordinates(factor: Cholesky, values: Floats) -> None:
     targets, sources, weights = factor.sum_targets, factor.sum_sources, factor.sum_weights
     for n in range(len(targets)):
         values[targets[n]] = weights[n] * values[targets[n]] + values[sources[n]]
 
 
 @inner
-def whiten(factor: Factor, numbers: Floats, values: Floats) -> None:
+def whiten(factor: Cholesky, numbers: Floats, values: Floats) -> None:
     """Turn the field's coordinates into u."""
     edges, rows, size = factor.edges, factor.rows, len(values) - 1
     below = numbers[2 * size :]
@@ -249,7 +249,7 @@ def whiten(factor: Factor, numbers: Floats, values: Floats) -> None:
 
 
 @inner
-def spread(factor: Factor, numbers: Floats, values: Floats) -> None:
+def spread(factor: Cholesky, numbers: Floats, values: Floats) -> None:
     """Turn a change of u into that of the field's elements."""
     edges, rows, size = factor.edges, factor.rows, len(values) - 1
     below = numbers[2 * size :]
@@ -264,7 +264,7 @@ def spread(factor: Factor, numbers: Floats, values: Floats) -> None:
 
 
 @inner
-def gather(factor: Factor, numbers: Floats, values: Floats) -> None:
+def gather(factor: Cholesky, numbers: Floats, values: Floats) -> None:
     """Turn a gradient in the field's elements into that in u: the transpose of `spread`."""
     edges, rows, size = factor.edges, factor.rows, len(values) - 1
     targets, sources, weights = factor.sum_targets, factor.sum_sources, factor.sum_weights
@@ -279,7 +279,7 @@ def gather(factor: Factor, numbers: Floats, values: Floats) -> None:
 
 
 @inner
-def copy_lane(factor: Factor, setting: int, numbers: Floats) -> None:
+def copy_lane(factor: Cholesky, setting: int, numbers: Floats) -> None:
     source, lane = factor.numbers[setting // WIDTH], np.uint64(setting % WIDTH)
     for place in range(len(numbers)):
         numbers[place] = source[place, lane]

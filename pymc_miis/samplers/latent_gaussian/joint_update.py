@@ -21,7 +21,7 @@ from pymc_miis.native.simd import WIDTH, get, put
 from pymc_miis.native.structs import Floats, Floats2, Ints, Places
 from pymc_miis.samplers.base.move import Carrying
 from pymc_miis.samplers.latent_gaussian import cholesky as factors
-from pymc_miis.samplers.latent_gaussian.approximation import Field
+from pymc_miis.samplers.latent_gaussian.approximation import Approximation
 
 
 def rows_of(elements: NDArray, among: NDArray) -> NDArray:
@@ -31,7 +31,7 @@ def rows_of(elements: NDArray, among: NDArray) -> NDArray:
     return rows[elements]
 
 
-class Bearing(Carrying):
+class JointUpdate(Carrying):
     """The cloud's coordinates are `n_leaders` scales, and then the field's other members.
 
     The retained particle must be in slot 0.
@@ -42,7 +42,7 @@ class Bearing(Carrying):
     nothing by this, and its particles then describe the field as well as the scales.
     """
 
-    field: Field
+    field: Approximation
     points: Floats2  # the cloud's, in the order of `joint`, which the moves of a field share
     _input_rows: Ints  # where each input is among the leaders, or -1
     _field_rows: Places
@@ -57,7 +57,7 @@ class Bearing(Carrying):
     _coarseness: Floats
 
     def __init__(
-        self, cloud: Cloud, field: Field, n_leaders: int, joint: Target, turns: bool = False
+        self, cloud: Cloud, field: Approximation, n_leaders: int, joint: Target, turns: bool = False
     ) -> None:
         self.cloud, self.field, self._n_leaders = cloud, field, n_leaders
         elements, size = cloud.elements[0], len(field.elements)

@@ -17,21 +17,21 @@ from pymc_miis.native import batched
 from pymc_miis.native.calls import Call, inner, routine, run
 from pymc_miis.native.random import fill_normal, uniform
 from pymc_miis.native.structs import Floats, Places
-from pymc_miis.samplers.base.gradient import Sloped
+from pymc_miis.samplers.base.gradient import Hamiltonian
 from pymc_miis.samplers.base.move import Carry
 from pymc_miis.samplers.latent_gaussian import cholesky as factors
-from pymc_miis.samplers.latent_gaussian.approximation import Field
+from pymc_miis.samplers.latent_gaussian.approximation import Approximation
 from pymc_miis.samplers.latent_gaussian.joint_update import rows_of
 
 
-class Orbit(Sloped):
+class SplitHMC(Hamiltonian):
     """The two particles are the ends of the path. The cloud's other elements stay as they are.
 
     Rotations and kicks are reversible and keep volume, so each end would have led to the other,
     and its correction is minus its kinetic energy.
     """
 
-    field: Field
+    field: Approximation
     step: float
     pull: Floats  # the fit's covariance times the gradient, for each of the field's elements
     rows: Places  # the field's, among the cloud's elements
@@ -43,7 +43,7 @@ class Orbit(Sloped):
     _spread_of_steps: float
     _since_refit: int
 
-    def __init__(self, cloud: Cloud, function: Gradient, field: Field) -> None:
+    def __init__(self, cloud: Cloud, function: Gradient, field: Approximation) -> None:
         super().__init__(cloud, function)
         self.field, self.rows = field, rows_of(field.elements, cloud.elements[0])
         self._place, self._momentum, self._work, self.pull = np.zeros((4, len(self.rows) + 1))
@@ -55,18 +55,18 @@ class Orbit(Sloped):
         if not learns:
             self.field.fit_without_warm_up(state)
 
-    def may_be_lost(self) -> bool:
+    def may_be_far(self) -> bool:
         return bool(self.step < tuning.LOST_TURN)
 
-    def arrive(self, carry: Carry) -> bool:
-        far = self.field.arrive(self.cloud.random.generator, not self._has_arrived)
+    def initialise(self, carry: Carry) -> bool:
+        far = self.field.initialise(self.cloud.random.generator, not self._has_arrived)
         if far and self.field.precision.sites:
             self.step, self._since_refit = tuning.FIRST_TURN, 0
         self._has_arrived = True
         return far
 
     def calls(self) -> list[Call]:
-        return [self.field.settle, self.slope.at_state, self._propose]
+        return [self.field.settle, self.gradient.at_state, self._propose]
 
     def learning_calls(self) -> list[Call]:
         return [self.field.observe, self._observe]
@@ -92,7 +92,7 @@ class Orbit(Sloped):
 
     @routine
     def _propose(self) -> int:
-        cloud, field, slope, rows = self.cloud, self.field, self.slope, self.rows
+        cloud, field, slope, rows = self.cloud, self.field, self.gradient, self.rows
         place, momentum, work, size = self._place, self._momentum, self._work, len(self.rows)
         points, position, means = cloud.points[0], slope.position, field.here[size:]
         for i in range(len(position)):
@@ -114,7 +114,7 @@ class Orbit(Sloped):
         cloud.log_correction[0, 1], self._acceptance = -np.inf, 0.0
         first_weight = cloud.log_density[0, 0] + cloud.log_correction[0, 0]
         cosine, sine = math.cos(step), math.sin(step)
-        _kick(self, slope.gradient_here, step / 2)
+        _kick(self, slope.at_draw, step / 2)
         for done in range(1, n_steps + 1):
             for i in range(size):
                 turned = cosine * place[i] + sine * momentum[i]
@@ -130,7 +130,7 @@ class Orbit(Sloped):
             height = slope.result[0]
             if not abs(height) < np.inf:
                 break
-            _kick(self, slope.gradient, step if done < n_steps else step / 2)
+            _kick(self, slope.values, step if done < n_steps else step / 2)
         # At plus infinity, the kernel decides whether the density is really unbounded.
         correction = -batched.dot(momentum, momentum) / 2
         if height > -np.inf and correction > -np.inf:
@@ -150,7 +150,7 @@ class Orbit(Sloped):
 
 
 @inner
-def _kick(orbit: Orbit, gradient: Floats, length: float) -> None:
+def _kick(orbit: SplitHMC, gradient: Floats, length: float) -> None:
     work, rows, momentum, place = orbit._work, orbit.rows, orbit._momentum, orbit._place
     for i in range(len(rows)):
         work[i] = gradient[rows[i]]

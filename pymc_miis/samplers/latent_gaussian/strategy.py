@@ -35,7 +35,7 @@ def selection(densities: Densities, block: BlockPlan, names: list[str]) -> Block
     field = FieldPlan(precision, members, np.setdiff1d(members, precision.elements), WIDTH)
     elements, settings = block.elements[:, None], {"low": low, "high": high}
     flips = MovePlan("enumeration", elements, 2, settings=settings, field=field)
-    return replace(block, kind="selection", n_particles=2, groups=[(0, elements)], passes=[flips])
+    return replace(block, kind="selection", n_particles=2, groups=[(0, elements)], updates=[flips])
 
 
 def suits_passes(densities: Densities, blocks: list[BlockPlan], fields: list[MovePlan]) -> bool:
@@ -47,10 +47,11 @@ def suits_passes(densities: Densities, blocks: list[BlockPlan], fields: list[Mov
     latent = [
         x for x in blocks if len(x.sizes) >= MANY_GROUPS and len(x.elements) > tuning.MOST_SCALES
     ]
-    if len(latent) != 1 or latent[0].colours.any() or not all(x.passes for x in blocks):
+    if len(latent) != 1 or latent[0].colours.any() or not all(x.updates for x in blocks):
         return False
     costs = [
-        sum(densities.target(x.elements).density.cost for x in y.passes) for y in (*latent, *blocks)
+        sum(densities.target(x.elements).density.cost for x in y.updates)
+        for y in (*latent, *blocks)
     ]
     is_exact = not any(x.field and x.field.precision.sites for x in fields)
     # Without scales to follow, as in a block that was given, a field adds nothing to the groups.
