@@ -12,8 +12,9 @@ import numba
 import pytest
 
 import pymc_miis
-from pymc_miis import kernel, tuning
+from pymc_miis import kernel
 from pymc_miis.native import batched, cache, pruning, sources
+from pymc_miis.samplers.importance import tukey
 
 SOURCE = """
 def scaled(x):
@@ -178,7 +179,7 @@ def test_the_digest_covers_compiled_code_and_constants_wherever_they_live():
     from pymc_miis.samplers.importance import independence as fitted
 
     used = sources.sources(fitted.__name__)
-    assert {x.__name__ for x in (fitted, kernel, tuning, batched)} <= set(used)
+    assert {x.__name__ for x in (fitted, kernel, tukey, batched)} <= set(used)
     assert not any("graph" in name for name in used)
 
 

@@ -8,7 +8,6 @@ from scipy import special, stats
 
 import pymc_miis as miis
 from examples import structured
-from pymc_miis import tuning
 from pymc_miis.samplers.latent_gaussian import approximation as field
 from pymc_miis.samplers.latent_gaussian.joint_update import JointUpdate
 from pymc_miis.samplers.latent_gaussian.sites import Quadratics
@@ -125,7 +124,7 @@ def test_crossed_effects_that_fill_in_get_a_field_each(monkeypatch):
     monkeypatch.setattr(fields, "_SHARED", 2)
     monkeypatch.setattr(fields, "_FREE_WORK", -(10**9))
     monkeypatch.setattr(fields, "_SPLIT_GAIN", 0)
-    monkeypatch.setattr(tuning, "gain_of_fields", lambda *_: 1e6)
+    monkeypatch.setattr("pymc_miis.sweep.choice.gain_of_fields", lambda *_: 1e6)
     step, _ = check(structured.crossed(False), draws=2000)
     assert [x.names for x in precisions(step)] == [["rows", "a"], ["columns", "a"]]
 
@@ -135,7 +134,7 @@ def test_a_field_without_its_determinant_is_caught(monkeypatch):
         volumes = bearing.field.factor.log_volume
         bearing.cloud.log_correction[0] -= (volumes - volumes[0])[: bearing.points.shape[1]]
 
-    monkeypatch.setattr(tuning, "gain_of_fields", lambda *_: 1e6)
+    monkeypatch.setattr("pymc_miis.sweep.choice.gain_of_fields", lambda *_: 1e6)
     sabotage(monkeypatch, JointUpdate, drop)
     with pytest.raises(AssertionError, match="errors from"):
         check(structured.crossed(False))
@@ -153,7 +152,7 @@ def test_a_bad_fit_still_gives_right_answers(monkeypatch):
         return Quadratics(linear + 0.3, 2 * curvature)
 
     monkeypatch.setattr(field, "fit_site", spoilt)
-    monkeypatch.setattr(tuning, "gain_of_fields", lambda *_: 1e6)
+    monkeypatch.setattr("pymc_miis.sweep.choice.gain_of_fields", lambda *_: 1e6)
     step, _ = check(structured.weak_counts("logit"), draws=4000)
     assert not chain_of(step).block_is_on.any()
 
@@ -162,7 +161,7 @@ def test_an_orbit_without_its_kinetic_energy_is_caught(monkeypatch):
     def drop(orbit):
         orbit.cloud.log_correction[...] *= 0.8
 
-    monkeypatch.setattr(tuning, "gain_of_fields", lambda *_: 1e6)
+    monkeypatch.setattr("pymc_miis.sweep.choice.gain_of_fields", lambda *_: 1e6)
     sabotage(monkeypatch, SplitHMC, drop)
     with pytest.raises(AssertionError, match="errors from"):
         check(structured.weak_counts("Poisson"), draws=2000)
@@ -207,7 +206,7 @@ def test_a_long_series_takes_memory_in_proportion():
 def test_a_large_centred_hierarchy_gets_a_field_only_if_its_passes_are_slow(
     trials, has_field, monkeypatch
 ):
-    monkeypatch.setattr(tuning, "CHEAP_GLOBALS", 10)
+    monkeypatch.setattr("pymc_miis.samplers.latent_gaussian.strategy.CHEAP_GLOBALS", 10)
     rng = np.random.default_rng(0)
     seen = rng.binomial(trials + 1, special.expit(rng.normal(0, 0.7, 3000)))
     with pm.Model():

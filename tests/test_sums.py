@@ -216,7 +216,9 @@ def test_unbounded_counts_are_summed_over_windows():
 
 def _narrow_windows(monkeypatch):
     """Windows of 16 are about as wide as the conditional, so their placing matters."""
-    monkeypatch.setattr("pymc_miis.tuning.window_width", lambda n_rows: 16)
+    monkeypatch.setattr(
+        "pymc_miis.samplers.discrete.marginalisation.window_width", lambda n_rows: 16
+    )
     with pm.Model() as model:
         count = pm.Poisson("count", pm.Gamma("rate", 4, 0.1))
         pm.Normal("y", count, 8, observed=20.0)

@@ -9,7 +9,6 @@ from scipy import stats
 
 import pymc_miis as miis
 from examples import targets
-from pymc_miis import tuning
 from pymc_miis.samplers.hmc.metric import Metric
 from pymc_miis.samplers.hmc.trajectory import WindowedHMC
 from tests.helpers import assert_means, chain_of, sabotage, sample, stat, without_guards
@@ -72,7 +71,7 @@ def test_the_metric_of_a_gaussian_is_exact_wherever_the_draws_are():
     )
     draws, metric = rng.uniform(-2, 9, (30, 5)) * np.diag(covariance) ** 0.5, Metric(5)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(tuning, "LEAST_CORRECTION", 1.0)
+        patch.setattr("pymc_miis.samplers.hmc.metric.LEAST_CORRECTION", 1.0)
         metric.learn(draws, -draws @ np.linalg.inv(covariance), 5)
     inner = np.eye(5) + metric.basis.T * (metric.variances - 1) @ metric.basis
     np.testing.assert_allclose(inner * np.outer(metric.scales, metric.scales), covariance, 1e-3)

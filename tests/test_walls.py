@@ -212,8 +212,8 @@ def test_floors_under_all_elements_spoil_those_that_no_line_met():
 
 
 def test_a_wall_that_is_found_late_spoils_the_earlier_pulls(monkeypatch):
-    monkeypatch.setattr("pymc_miis.tuning.FIRST_LINES", 0)
-    monkeypatch.setattr("pymc_miis.tuning.searches_line", lambda n_draws: n_draws > 970)
+    monkeypatch.setattr("pymc_miis.sweep.run.FIRST_LINES", 0)
+    monkeypatch.setattr("pymc_miis.sweep.run.searches_line", lambda n_draws: n_draws > 970)
     assert "from its first draw" in " ".join(miis.diagnose(check_floor("wall"))["dropped"])
 
 

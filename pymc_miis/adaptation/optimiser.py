@@ -6,8 +6,17 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis import tuning
 from pymc_miis.adaptation import quadratic
+
+FIRST_SCALE = 0.05  # small enough to stay inside most supports; it can grow tenfold a round
+MOST_LOCATING_ROUNDS = 200  # a curved ridge takes many, and an ordinary block under ten
+EASY_ROUNDS, TURNS = (
+    16,
+    4,
+)  # a harder search is repeated after so many turns of locations and scales
+LOCATING_PATIENCE = 8  # rounds without more mass, as in the neck of a funnel
+LARGEST_FITTED_GROUP = 40  # a fit costs the square of this, and its weights get uneven
+LARGEST_LOCATED_BLACK_BOX = 12  # a round takes the square of the size in calls
 
 LogDensity = Callable[[NDArray], NDArray]
 _STEP_LENGTHS = 2.0 ** np.array([-9, -6, -4, -2, -1, 0, 1, 3])
@@ -34,11 +43,11 @@ def first_guess(
     `plain` marks the coordinates that have no transform.
     """
     (n_groups, size), bounded = start.shape, np.isfinite(limit)
-    if size > (tuning.LARGEST_LOCATED_BLACK_BOX if costly else tuning.LARGEST_FITTED_GROUP):
+    if size > (LARGEST_LOCATED_BLACK_BOX if costly else LARGEST_FITTED_GROUP):
         root = np.tile(np.eye(size), (n_groups, 1, 1)) if root is None else root
         return Mode(start.copy(), root, np.zeros(n_groups), np.zeros(n_groups), 0)
     found, scales = find_mode(log_density, start, bounded, root), bounded.any(axis=0)
-    if found.n_rounds <= tuning.EASY_ROUNDS or plain is None or scales.all() or not scales.any():
+    if found.n_rounds <= EASY_ROUNDS or plain is None or scales.all() or not scales.any():
         return found
     # Moving with the locations, the scales may have ended on a degenerate ridge.
     point, rise = _by_turns(log_density, start, bounded, [plain & ~scales, ~scales, scales])
@@ -57,7 +66,7 @@ def _by_turns(
 ) -> tuple[NDArray, NDArray]:
     """Maximise over each set of coordinates in turn. Return the point and its rise."""
     point, rise = start.copy(), np.zeros(len(start))
-    for free in [x for x in turns if x.any()] * tuning.TURNS:
+    for free in [x for x in turns if x.any()] * TURNS:
 
         def with_the_rest_held(points: NDArray, free: NDArray = free) -> NDArray:
             whole = np.repeat(point[..., None], points.shape[2], axis=2)
@@ -74,7 +83,7 @@ def find_mode(
     start: NDArray,
     bounded: NDArray,
     root: NDArray | None = None,
-    most_rounds: int = tuning.MOST_LOCATING_ROUNDS,
+    most_rounds: int = MOST_LOCATING_ROUNDS,
 ) -> Mode:
     """Take damped Newton steps in a frame that adapts, starting from that of `root`.
 
@@ -89,7 +98,7 @@ def find_mode(
 
     n_groups, size = start.shape
     stencil, rows = quadratic.star(size, True), np.arange(n_groups)
-    axes = np.tile(tuning.FIRST_SCALE * np.eye(size), (n_groups, 1, 1))
+    axes = np.tile(FIRST_SCALE * np.eye(size), (n_groups, 1, 1))
     centre, axes = start.copy(), axes if root is None else quadratic.axes_of(root)
     best_centre, best_axes = centre.copy(), axes.copy()
     best_mass, best_height = np.full((2, n_groups), -np.inf)
@@ -129,7 +138,7 @@ def find_mode(
         best_centre[better], best_axes[better] = centre[better], axes[better]
         best_mass[better], best_height[better] = mass[better], height[better]
         settled = usable & (gain < 0.1) & (np.abs(np.log(widths)).max(axis=1) < 0.3)
-        if np.all(settled | (idle > tuning.LOCATING_PATIENCE)):
+        if np.all(settled | (idle > LOCATING_PATIENCE)):
             break
     rise = np.fmax(best_height - first, 0)
     return Mode(best_centre, quadratic.root_of(best_axes), rise, best_mass - first, n_rounds)

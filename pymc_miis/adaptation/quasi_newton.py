@@ -7,7 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import minimize
 
-from pymc_miis import tuning
+from pymc_miis.adaptation.initialisation import climbing_rise
+from pymc_miis.adaptation.optimiser import MOST_LOCATING_ROUNDS
+
+CLIMBING_STEPS = 40  # of L-BFGS in a round, after which the scales are measured anew
+SCALING_ROUNDS = 8  # each changes a trajectory's first scales at most thirtyfold
+
 
 HeightAndSlope = Callable[[NDArray], tuple[float, NDArray]]
 
@@ -27,7 +32,7 @@ def scales_at(
 ) -> NDArray:
     """Improve a guess of the conditional sds, from the change of the gradient over small steps."""
     here = function(position)[1]
-    for _ in range(tuning.SCALING_ROUNDS):
+    for _ in range(SCALING_ROUNDS):
         shifts = 1e-2 * scales * rng.choice([-1.0, 1.0], (2, len(position)))
         changes = np.array([function(position + shift)[1] - here for shift in shifts])
         found = np.sqrt(1e-2 * scales / np.sqrt(np.mean(changes**2, axis=0)))
@@ -54,7 +59,7 @@ def _ascend(
 
     if free.any() and np.isfinite(stretch):
         bounds = np.outer(reach / units, [-1, 1]) if np.isfinite(reach) else None
-        options = {"maxiter": tuning.CLIMBING_STEPS, "ftol": 0, "gtol": 0.1 / stretch}
+        options = {"maxiter": CLIMBING_STEPS, "ftol": 0, "gtol": 0.1 / stretch}
         loss(
             minimize(loss, 0 * units, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
         )
@@ -76,14 +81,14 @@ def climb(
     position, scales = start, scales_at(function, start, scales, bounded, rng)
     first = function(start)[0] + np.log(scales).sum()
     best, idle = Climbed(start, scales, 0.0), 0
-    for _ in range(tuning.MOST_LOCATING_ROUNDS):
+    for _ in range(MOST_LOCATING_ROUNDS):
         position = _ascend(function, position, scales, ~bounded, np.inf)
         scattered = position + ~bounded * scales * rng.standard_normal(len(start))
         position = scattered if np.isfinite(function(scattered)[0]) else position
         position = _ascend(function, position, scales, bounded, 5.0)
         scales = scales_at(function, position, scales, bounded, rng)
         gain = function(position)[0] + np.log(scales).sum() - first
-        idle = 0 if gain > best.gain + tuning.climbing_rise(len(start)) else idle + 1
+        idle = 0 if gain > best.gain + climbing_rise(len(start)) else idle + 1
         best = Climbed(position, scales, gain) if gain > best.gain else best
         if idle > 2:
             break

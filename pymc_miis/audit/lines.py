@@ -7,17 +7,33 @@ smaller error.
 """
 
 import functools
+import math
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis import tuning
 from pymc_miis.audit import tails
+from pymc_miis.audit.tails import MOST_LEADS
 from pymc_miis.audit.walls import Fault, Line
 from pymc_miis.density.gradient import Gradient
 from pymc_miis.graph.model import ModelGraph
 from pymc_miis.native.structs import Stateful
+
+FIRST_LINES = 12  # as warm-up ends; a wall that is found then spoils no draw's other controls
+SWEEPS_PER_AUDIT_DRAW, FEWEST_AUDIT_DRAWS = 4, 6
+MOST_WALLS = 3  # that are told apart; a posterior with more may have any number
+PROFILES_PER_LEAD = 3
+LEAST_UNSEEN_SHIFT = 1e-4  # in sds
+
+
+def draws_kept_for_audit(size: int) -> int:
+    return int(np.clip(4_000_000 // size, 8, 32))
+
+
+def searches_line(n_draws: int) -> bool:
+    """Say whether a line is searched now: after 4, 16, 36, 64, ... kept draws."""
+    return n_draws > 0 and n_draws % 4 == 0 and math.isqrt(n_draws) ** 2 == n_draws
 
 
 def _evaluate(gradient: Gradient, state: NDArray, position: NDArray) -> NDArray:
@@ -42,7 +58,7 @@ class Tails(Stateful):
 
     def search(self, gradient: Gradient, states: NDArray, first: int, second: int) -> None:
         """Follow the line through two of the states outwards, past the first."""
-        if self._n_leads >= tuning.MOST_LEADS:
+        if self._n_leads >= MOST_LEADS:
             return
         elements, positions = gradient.elements, states[:, gradient.elements]
         evaluators = [functools.partial(_evaluate, gradient, state) for state in states]
@@ -57,7 +73,7 @@ class Tails(Stateful):
         centre = (positions @ normal).mean()
         places = positions @ normal - centre
         # The curvature is that of the bulk, so it is taken at a draw in the middle.
-        middle = np.argsort(np.abs(places))[: tuning.PROFILES_PER_LEAD]
+        middle = np.argsort(np.abs(places))[:PROFILES_PER_LEAD]
         way = tails.aim(evaluators[middle[0]], positions[middle[0]], normal, spread)
         way /= way @ normal
         if not np.isfinite(way).all():
@@ -65,7 +81,7 @@ class Tails(Stateful):
         profiles = []
         for row in middle:
             profiles.append(tails.profile(evaluators[row], positions[row] - places[row] * way, way))
-            if tails.unseen_shift(profiles[0], places.max(), 0) < tuning.LEAST_UNSEEN_SHIFT:
+            if tails.unseen_shift(profiles[0], places.max(), 0) < LEAST_UNSEEN_SHIFT:
                 return
         self._normals = np.vstack([self._normals, np.zeros(states.shape[1])])
         self._normals[-1, elements] = normal
@@ -101,7 +117,7 @@ class Audit(Stateful):
 
     def __init__(self, graph: ModelGraph, state: NDArray, rng: np.random.Generator) -> None:
         self._graph, self._state, self._rng = graph, state, rng
-        self._recent = np.zeros((tuning.draws_kept_for_audit(graph.size), graph.size))
+        self._recent = np.zeros((draws_kept_for_audit(graph.size), graph.size))
         self._n_recent = self._n_discoveries = self.n_lines = self.kinds = 0
         self.trusted, self.tails = np.ones(graph.size), Tails(graph.size)
 
@@ -113,7 +129,7 @@ class Audit(Stateful):
     def search(self, gradients: Sequence[Gradient], n_lines: int, seeks_tails: bool) -> None:
         """Search lines through the latest states, each with another that is chosen at random."""
         count = min(self._n_recent, len(self._recent))
-        if count < tuning.FEWEST_AUDIT_DRAWS or not gradients:
+        if count < FEWEST_AUDIT_DRAWS or not gradients:
             return
         states, rejections = self._recent[:count], self._graph.rejections
         counted = rejections.count, rejections.example
@@ -150,5 +166,5 @@ class Audit(Stateful):
             self._n_discoveries += 1
             self.trusted[touched] = 0.0
         # Where lines keep meeting new walls, as with a bound on each effect, they have not met all.
-        if self._n_discoveries > tuning.MOST_WALLS:
+        if self._n_discoveries > MOST_WALLS:
             self.trusted[elements] = 0.0

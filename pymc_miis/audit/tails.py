@@ -16,8 +16,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse.linalg import LinearOperator, cg
 
-from pymc_miis import tuning
 from pymc_miis.audit.walls import Evaluate
+
+MOST_LEADS, MOST_AIMING_ROUNDS = 3, 80  # a lead into a tail then costs a tenth of the audit
+NEAR_TAIL = 2.0  # sds past the farthest draw
+MOST_MISSED_DRAWS = 6.0  # that chance alone may leave out of a tail
 
 PLACES = np.arange(-5.0, 40.0)  # of a profile, in sds from the draws' mean
 _REACHES = 1.5 * 2 ** np.arange(0, 3.5, 0.5)  # along a line, in units of the way between two draws
@@ -61,7 +64,7 @@ def aim(evaluate: Evaluate, origin: NDArray, normal: NDArray, spread: NDArray) -
         return spread * (here - evaluate(origin + length * spread * steps)[1:]) / length
 
     curvature = LinearOperator((len(origin),) * 2, curvature_times, dtype=float)
-    rounds = min(2 * len(origin), tuning.MOST_AIMING_ROUNDS)
+    rounds = min(2 * len(origin), MOST_AIMING_ROUNDS)
     return spread * cg(curvature, spread * normal, rtol=1e-3, maxiter=rounds)[0]
 
 
@@ -80,7 +83,7 @@ def profile(evaluate: Evaluate, centre: NDArray, way: NDArray) -> NDArray:
 def unseen_shift(masses: NDArray, farthest: float, n_draws: int) -> float:
     """Return by how many sds the mass that lies past the `farthest` draw moves a mean."""
     is_unseen = farthest < PLACES - 0.5
-    if n_draws * masses[is_unseen].sum() < tuning.MOST_MISSED_DRAWS:
+    if n_draws * masses[is_unseen].sum() < MOST_MISSED_DRAWS:
         # Some tail is always left. The floor of every error allows for the near part of it.
-        is_unseen = farthest + tuning.NEAR_TAIL < PLACES
+        is_unseen = farthest + NEAR_TAIL < PLACES
     return float(masses[is_unseen] @ PLACES[is_unseen])

@@ -22,8 +22,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis import tuning
 from pymc_miis.native.calls import compiled
+
+# A line's stretches, in units of the way between two draws. Its ends are spread three times as
+# wide as the draws, so one line in four crosses a wall that lies 3.5 sds out.
+LINE_STARTS = (-2.5, -1.5, -0.5, 0.5)
+MOST_HALVINGS = 8  # of a line's stretches, by when a smooth density's gaps are mostly gone
+LEAST_JUMP = 1e-3  # of the log density; a smaller one biases a mean by less than any error bar
+WALL_STEEPNESS = 6.0  # per sd; the kink of a Laplace prior has 2.8
+WALL_STRETCH, WALL_ABRUPTNESS = 0.25, 0.75  # over a longer one, a horseshoe looks abrupt too
 
 # Maps a position to its log density, followed by the gradient.
 Evaluate = Callable[[NDArray], NDArray]
@@ -41,6 +48,11 @@ _FINEST, _VERY_SHORT = 2.0**-20, 2.0**-10
 _ROUNDING = 1e-13  # of a log density that is a long sum
 _LEAST_SHARE = 1e-3  # of a wall's normal; an element with less is biased by less than any error
 _NUDGE, _MOST_NUDGES = 0.01, 64
+
+
+def farthest_fall(size: int) -> float:
+    """Return the fall of the log density at which a line ends. A Gaussian's is 3.75 an element."""
+    return 12.0 + 6.0 * size
 
 
 class Kind(enum.IntEnum):
@@ -86,9 +98,9 @@ def _sharp_turn(nodes: NDArray, lowest: float) -> int:
     i = int(sizes.argmax())
     has_mass = nodes[i : i + 3, 0].max() > lowest
     # Many kinks at once turn the gradient too, but leave it about where it was.
-    is_steep = min(sizes[i], (products[i + 2] - products[i]).std()) > tuning.WALL_STEEPNESS
+    is_steep = min(sizes[i], (products[i + 2] - products[i]).std()) > WALL_STEEPNESS
     # A funnel also gets steep, but its turns at neighbouring nodes are alike.
-    is_abrupt = (turns[0] - 2 * turns[1] + turns[2]).std() > tuning.WALL_ABRUPTNESS * sizes[i]
+    is_abrupt = (turns[0] - 2 * turns[1] + turns[2]).std() > WALL_ABRUPTNESS * sizes[i]
     return i + 1 if has_mass and is_steep and is_abrupt else 0
 
 
@@ -111,7 +123,7 @@ class Line:
         self._projections = np.vstack([direction, offsets])
         self._gradients: dict[float, NDArray] = {}
         self._nodes: dict[float, NDArray] = {}  # the log density, the slope, and the products
-        self._lowest = self._node(0.0)[0] - tuning.farthest_fall(len(origin))
+        self._lowest = self._node(0.0)[0] - farthest_fall(len(origin))
 
     def _position(self, place: float) -> NDArray:
         return self._origin + place * self._direction
@@ -133,18 +145,18 @@ class Line:
         if self._has_wrong_slope():
             yield Fault(Kind.MISMATCH, trusted.copy())
             return
-        waiting = [(start, 1.0) for start in tuning.LINE_STARTS]
+        waiting = [(start, 1.0) for start in LINE_STARTS]
         queue: list[tuple[float, float, float]] = []
-        budget = tuning.MOST_HALVINGS
+        budget = MOST_HALVINGS
         while True:
             for start, length in waiting:
                 nodes = self._stretch(start, length)
                 if not nodes[:, 0].max() > self._lowest:
                     continue
                 gaps = _gaps(nodes, length / 4)
-                if turn := length <= tuning.WALL_STRETCH and _sharp_turn(nodes, self._lowest):
+                if turn := length <= WALL_STRETCH and _sharp_turn(nodes, self._lowest):
                     yield self._wall(start + turn * length / 4, length / 4)
-                elif not gaps.max() > tuning.LEAST_JUMP + _ROUNDING * abs(self._lowest):
+                elif not gaps.max() > LEAST_JUMP + _ROUNDING * abs(self._lowest):
                     continue
                 elif length > _FINEST:
                     heapq.heappush(queue, (-gaps.max(), start, length))
@@ -164,7 +176,7 @@ class Line:
         gap = _gaps(nodes, _VERY_SHORT / 4).max()
         # A kink or a wall that happens to lie here shows in the slopes themselves.
         roughness = _VERY_SHORT * np.abs(np.diff(nodes[:, 1], 2)).sum()
-        allowed = tuning.LEAST_JUMP * _VERY_SHORT / 4 + _ROUNDING * abs(self._lowest)
+        allowed = LEAST_JUMP * _VERY_SHORT / 4 + _ROUNDING * abs(self._lowest)
         return bool(np.isfinite(nodes[:, 0]).all() and not gap < allowed + roughness)
 
     def _wall(self, place: float, spacing: float) -> Fault:

@@ -7,7 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis import tuning
+from pymc_miis.adaptation.costs import (
+    BLACK_BOX_PARTICLES,
+    density_cost,
+    particle_count,
+    proposal_cost,
+)
+from pymc_miis.adaptation.optimiser import LARGEST_FITTED_GROUP
 from pymc_miis.density.conditional import Target
 from pymc_miis.density.distributions import is_distribution
 from pymc_miis.density.gradient import Gradient, gradient_of
@@ -20,6 +26,7 @@ from pymc_miis.samplers.base.plans import BlockPlan, MovePlan
 from pymc_miis.samplers.custom.eis import EIS
 from pymc_miis.samplers.custom.strategy import main_component, script_for
 from pymc_miis.samplers.discrete.marginalisation import sum_out
+from pymc_miis.samplers.hmc.trajectory import PATH_PARTICLES
 from pymc_miis.samplers.latent_gaussian.strategy import selection
 from pymc_miis.structure import support
 from pymc_miis.structure.blocks import FEW_JOINT_STATES, choose_blocks, is_chain_or_grid
@@ -127,11 +134,11 @@ class BlockPlanner:
         ]
         densities = [target.density for _, target in targets]
         costly, fused = any(x.is_black_box for x in densities), all(x.is_fused for x in densities)
-        each = sum(tuning.density_cost(x.cost, 16) / 16 for x in densities)
-        each += tuning.proposal_cost(grouping.elements.size, 1, 16) / 16
+        each = sum(density_cost(x.cost, 16) / 16 for x in densities)
+        each += proposal_cost(grouping.elements.size, 1, 16) / 16
         alone = proposal != "random walk" and not any(x.follows_others for _, x in targets)
-        count = tuning.particle_count(each, alone)
-        count = count if fused else tuning.BLACK_BOX_PARTICLES
+        count = particle_count(each, alone)
+        count = count if fused else BLACK_BOX_PARTICLES
         count = n_particles or self._options.n_particles or count
         return BlockPlan(
             names,
@@ -158,9 +165,9 @@ class BlockPlanner:
         grouping = coupling.groups()
         if is_chain_or_grid(coupling) and not has_kernel:
             grouping = coupling.colours() or grouping
-        if grouping.sizes.max() > tuning.LARGEST_FITTED_GROUP and not has_kernel:
+        if grouping.sizes.max() > LARGEST_FITTED_GROUP and not has_kernel:
             if gradient_for(self._graph, names) is not None:
-                count = self._options.n_particles or tuning.PATH_PARTICLES
+                count = self._options.n_particles or PATH_PARTICLES
                 groups, culprits = coupling.together().batches(), coupling.culprits()
                 backend, nothing = backend_of(self._graph, names), np.empty(0, int)
                 return BlockPlan(names, "trajectory", count, groups, [], culprits, backend, nothing)

@@ -5,7 +5,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_miis import tuning
+from pymc_miis.adaptation.choice import (
+    CHEAP_MOVE,
+    HOPED_TIME,
+    field_margin,
+    gain_of_controls,
+    gain_of_fields,
+    hoped_worth_of_passes,
+    repeats,
+    slowness,
+    worth,
+)
+from pymc_miis.adaptation.costs import gradient_cost, hoped_steps
+from pymc_miis.adaptation.schedule import (
+    CHOICES,
+    FEWEST_TRIES,
+    LAST_ARRIVAL,
+    SETTLED,
+    SHORTEST_TRIAL,
+    TRIALS,
+)
 from pymc_miis.density.gradient import Gradient
 from pymc_miis.native.structs import Stateful
 from pymc_miis.samplers.base.plans import Region
@@ -54,9 +73,9 @@ class Chooser(Stateful):
         flags = self._chain.extra_is_on, self._chain.block_is_on, self._chain.repeats
         before = np.concatenate(flags)
         for region in self._plan.regions:
-            if is_last or now in tuning.CHOICES:
+            if is_last or now in CHOICES:
                 self._choose(region, now)
-            is_due = not is_last and (now == tuning.SETTLED or now in tuning.TRIALS)
+            is_due = not is_last and (now == SETTLED or now in TRIALS)
             if is_due and not self._is_bound(region):
                 self._try_more(region, now)
         return not np.array_equal(before, np.concatenate(flags))
@@ -73,16 +92,16 @@ class Chooser(Stateful):
     def _gain_of_fields(self, region: Region) -> float:
         moves = [self._plan.extras[number] for number in region.fields]
         n_orbits = sum(move.proposal == "orbit" for move in moves)
-        return tuning.gain_of_fields(region.suits_passes, (len(moves) - n_orbits) / n_orbits)
+        return gain_of_fields(region.suits_passes, (len(moves) - n_orbits) / n_orbits)
 
     def _time(self, region: Region, composition: Composition) -> float:
         names = [name for number in region.blocks for name in self._plan.blocks[number].names]
         memory = self._chain.history.memory(composition.extras + [-1] * composition.updates)
-        return tuning.slowness(memory, [self._graph.elements([name]) for name in names])
+        return slowness(memory, [self._graph.elements([name]) for name in names])
 
     def _repeats(self, region: Region, composition: Composition) -> int:
         cost = sum(self._chain.extras[number].cost() for number in composition.extras)
-        return tuning.repeats(self._time(region, composition), cost)
+        return repeats(self._time(region, composition), cost)
 
     def _passes_cost(self, region: Region) -> float:
         return sum(x.cost() for number in region.blocks for x in self._chain.updates[number])
@@ -95,7 +114,7 @@ class Chooser(Stateful):
         cost = sum(chain.extras[number].cost() for number in extras)
         cost += self._passes_cost(region) * composition.updates
         if hope != _NEVER:
-            time, cost = min(time, tuning.HOPED_TIME), cost + plan.extras[hope].cost
+            time, cost = min(time, HOPED_TIME), cost + plan.extras[hope].cost
         gain = self._gain_of_fields(region) if set(extras) & set(region.fields) else 1.0
         # The controls know nothing of a trajectory's momentum, nor of the order of colours.
         blocks = [number for number in region.blocks if plan.blocks[number].updates]
@@ -107,8 +126,8 @@ class Chooser(Stateful):
             values = chain.sampler.layout.values
             scales = values[np.isfinite(saturation_limits(self._graph, values))]
             spread = chain.history.spread[scales].max(initial=0.0)
-            gain = tuning.gain_of_controls(evenness, time, sum(latent), spread)
-        return tuning.worth(time, cost, gain)
+            gain = gain_of_controls(evenness, time, sum(latent), spread)
+        return worth(time, cost, gain)
 
     def _line_ups(self, region: Region, ripe_at: int) -> list[Composition]:
         """List what can be made of the moves that are on, and were so by sweep `ripe_at`."""
@@ -126,11 +145,11 @@ class Chooser(Stateful):
 
     def _try_more(self, region: Region, now: int) -> None:
         """Switch on the moves that are cheap, or that would pay if they did as well as hoped."""
-        chain, plan, settled = self._chain, self._plan, now > tuning.SETTLED
+        chain, plan, settled = self._chain, self._plan, now > SETTLED
         has_passes = bool(chain.block_is_on[region.blocks].any())
         held = [self.worth(region, x) for x in self._line_ups(region, now) if settled]
         has_fields = chain.extra_is_on[region.fields].any()
-        best = max(held, default=np.inf) * (tuning.field_margin(now) if has_fields else 1)
+        best = max(held, default=np.inf) * (field_margin(now) if has_fields else 1)
         if not has_passes and self._passes_might_pay(region, best):
             self._start_passes(region, now)
         if self._fields_might_pay(region, best):
@@ -143,12 +162,12 @@ class Chooser(Stateful):
                 hoped = self.worth(region, Composition([], False), number) if settled else 0.0
                 # The plan's cost is a guess, which spares most models the building of a gradient.
                 gradient = self._gradient(number) if hoped > best else None
-                steps = tuning.hoped_steps(plan.extras[number].elements.size)
-                cost = steps * tuning.gradient_cost(gradient.cost) if gradient else np.inf
-                wanted = tuning.worth(tuning.HOPED_TIME, cost) > best
+                steps = hoped_steps(plan.extras[number].elements.size)
+                cost = steps * gradient_cost(gradient.cost) if gradient else np.inf
+                wanted = worth(HOPED_TIME, cost) > best
             else:
                 # Calls of PyTensor cost so much that a carried move always adds little to them.
-                wanted = plan.extras[number].cost < tuning.CHEAP_MOVE
+                wanted = plan.extras[number].cost < CHEAP_MOVE
                 wanted |= self._graph.backend == "pytensor"
                 wanted |= settled and self.worth(region, running, number) > best
                 wanted &= has_passes
@@ -157,31 +176,31 @@ class Chooser(Stateful):
 
     def _start(self, number: int, now: int) -> None:
         self._tried_at[number], self._chain.extra_is_on[number] = now, True
-        self._chain.build_extra(number).join(self._chain.state, now < tuning.LAST_ARRIVAL)
+        self._chain.build_extra(number).join(self._chain.state, now < LAST_ARRIVAL)
 
     def _fields_might_pay(self, region: Region, best: float) -> bool:
         if not (self._tried_at[region.fields] == _NEVER).any():
             return False
         cost = sum(self._plan.extras[number].cost for number in region.fields)
-        hoped = tuning.worth(2 * tuning.HOPED_TIME, cost, self._gain_of_fields(region))
+        hoped = worth(2 * HOPED_TIME, cost, self._gain_of_fields(region))
         return hoped > best and self._gradient(region.fields[0]) is not None
 
     def _passes_might_pay(self, region: Region, best: float) -> bool:
         if region.required or (self._passes_tried_at[region.blocks] != _NEVER).any():
             return False
         n_latent = np.count_nonzero(np.take(self._chain.sampler.layout.score_counts, region.blocks))
-        return tuning.hoped_worth_of_passes(self._passes_cost(region), int(n_latent)) > best
+        return hoped_worth_of_passes(self._passes_cost(region), int(n_latent)) > best
 
     def _start_passes(self, region: Region, now: int) -> None:
         chain = self._chain
         chain.block_is_on[region.blocks], self._passes_tried_at[region.blocks] = True, now
         for move in (x for number in region.blocks for x in chain.updates[number]):
-            move.join(chain.state, now < tuning.LAST_ARRIVAL)
+            move.join(chain.state, now < LAST_ARRIVAL)
 
     def _choose(self, region: Region, now: int) -> None:
         """Keep the moves that give the most for their cost. One that is dropped stays dropped."""
-        chain, is_informed = self._chain, self._chain.history.count >= tuning.FEWEST_TRIES
-        choices = self._line_ups(region, max(now - tuning.SHORTEST_TRIAL, 0))
+        chain, is_informed = self._chain, self._chain.history.count >= FEWEST_TRIES
+        choices = self._line_ups(region, max(now - SHORTEST_TRIAL, 0))
         if len(choices) > 1 and is_informed:
             choices.sort(key=lambda choice: -self.worth(region, choice))
         extras, updates = choices[0]

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis import tuning
+from pymc_miis.adaptation.optimiser import LARGEST_FITTED_GROUP
 from pymc_miis.graph.model import ModelGraph
 from pymc_miis.kernel import Cloud
 from pymc_miis.native.calls import routine
@@ -75,7 +75,7 @@ def _score_inputs(known: NDArray, smooth: NDArray, blocks: Sequence[BlockPlan]) 
     found: list[NDArray] = []
     for block in blocks:
         inputs = np.setdiff1d(np.intersect1d(smooth, block.neighbours), block.elements)
-        affordable = block.sizes.max() <= tuning.LARGEST_FITTED_GROUP
+        affordable = block.sizes.max() <= LARGEST_FITTED_GROUP
         wanted = block.backend != "black box" and not np.isin(block.elements, known).all()
         wanted &= not (block.is_summed or block.is_drawn_jointly)
         found.append(inputs[: _MOST_SCORES - sum(map(len, found)) if affordable and wanted else 0])

@@ -3,12 +3,14 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis import tuning
+from pymc_miis.adaptation.costs import density_cost, fit_cost, trajectory_cost
 from pymc_miis.density.store import Densities
 from pymc_miis.graph.model import ModelGraph
 from pymc_miis.graph.shortcuts import Shortcut
 from pymc_miis.samplers.base.options import Options
 from pymc_miis.samplers.base.plans import BlockPlan, MovePlan, Plan, Region
+from pymc_miis.samplers.hmc.trajectory import PATH_PARTICLES
+from pymc_miis.samplers.importance.laplace_transport import MOST_LEADERS, carried_particle_count
 from pymc_miis.samplers.latent_gaussian.strategy import field_moves, suits_passes
 from pymc_miis.structure.blocks import MANY_GROUPS
 from pymc_miis.sweep.blocks import BlockPlanner, gradient_for
@@ -61,11 +63,11 @@ def _add_territory(plan: Plan, densities: Densities, options: Options, members: 
     if required or (options.adapt and is_coupled):
         elements, trajectory = graph.elements(names)[None], first
         count = min(block.n_particles for block in blocks)
-        count = count if required else min(count, tuning.PATH_PARTICLES)
+        count = count if required else min(count, PATH_PARTICLES)
         units = max(
             sum(densities.target(x.elements).density.cost for x in b.updates) for b in blocks
         )
-        cost = tuning.trajectory_cost(units, elements.size)
+        cost = trajectory_cost(units, elements.size)
         plan.extras.append(MovePlan("trajectory", elements, count, cost=cost))
     has_fields = options.adapt and Shortcut.FIELDS not in graph.without
     if has_fields:
@@ -96,14 +98,12 @@ def _carried(plan: Plan, densities: Densities, number: int) -> MovePlan | None:
     ]
     leaders = np.intersect1d(global_elements(densities.graph), block.neighbours)
     leaders = leaders[np.isin(leaders, np.concatenate([[], *(x.elements for x in others)]))]
-    if not 0 < leaders.size <= tuning.MOST_LEADERS:
+    if not 0 < leaders.size <= MOST_LEADERS:
         return None
     each = 0.0
     for target in targets:
         n_groups, size = target.elements.shape
         units = target.density.cost + (1 + 2 * size) * target.moving.cost
-        each += (
-            tuning.density_cost(units, 16) / 16 + 1.5 * tuning.fit_cost(16 * n_groups, size) / 16
-        )
-    count, settings = tuning.carried_particle_count(each), {"follows": False, "local": True}
+        each += density_cost(units, 16) / 16 + 1.5 * fit_cost(16 * n_groups, size) / 16
+    count, settings = carried_particle_count(each), {"follows": False, "local": True}
     return MovePlan("fitted", leaders[None], count, 0, settings, number, count * each)

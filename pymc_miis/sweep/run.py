@@ -1,9 +1,26 @@
-"""Runs a chain by the schedule of `pymc_miis.tuning`, and freezes it at its first kept draw."""
+"""Runs a chain by warm-up's schedule, and freezes it at its first kept draw."""
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis import tuning
+from pymc_miis.adaptation.costs import gradient_cost, is_worth_probing
+from pymc_miis.adaptation.initialisation import (
+    ARRIVAL_UPDATES,
+    JITTER,
+    JITTER_SHARES,
+    MOST_ARRIVALS,
+    lowest_start,
+)
+from pymc_miis.adaptation.schedule import (
+    CHECKS,
+    EXPLORED,
+    FADING,
+    LAST_ARRIVAL,
+    SETTLED,
+    ends_window,
+    is_worth_refitting,
+)
+from pymc_miis.audit.lines import FIRST_LINES, SWEEPS_PER_AUDIT_DRAW, searches_line
 from pymc_miis.density.conditional import check_density, total_log_density
 from pymc_miis.graph.model import WIDEST_ANGLE
 from pymc_miis.graph.shortcuts import Shortcut
@@ -69,9 +86,9 @@ class Run(Stateful):
                     self._freeze()
                 chain.writer.stats["tuned"][...] = self._n_tuned
                 self._sweep, self._recording = chain.link(learning, not warm_up), not warm_up
-        if self.n_sweeps % tuning.SWEEPS_PER_AUDIT_DRAW == 0:
+        if self.n_sweeps % SWEEPS_PER_AUDIT_DRAW == 0:
             chain.audit.remember()
-        if self.is_frozen and tuning.searches_line(self.n_sweeps - self._frozen_at):
+        if self.is_frozen and searches_line(self.n_sweeps - self._frozen_at):
             chain.search_lines(1)
         rejections, before = self._graph.rejections, self._graph.rejections.count
         self._sweep()
@@ -83,9 +100,9 @@ class Run(Stateful):
         stats = chain.writer.snapshot(are_stats_kept)
         if self._locks.is_watching:
             self._locks.watch()
-        if self.n_sweeps in tuning.CHECKS:
+        if self.n_sweeps in CHECKS:
             self._verify(chain.running())
-        if learning and tuning.ends_window(self.n_sweeps):
+        if learning and ends_window(self.n_sweeps):
             self._end_window()
         return stats
 
@@ -108,21 +125,21 @@ class Run(Stateful):
         chain, graph, state = self.chain, self._graph, self.chain.state
         elements, shift = graph.elements(chain.sampler.options.names), np.zeros(graph.size)
         elements = elements[~integer_elements(graph)[elements]]
-        shift[elements] = tuning.JITTER * chain.random.generator.uniform(-1, 1, elements.size)
-        lowest = tuning.lowest_start(total_log_density(graph, state), elements.size)
-        tried = (state + shift * share for share in tuning.JITTER_SHARES)
+        shift[elements] = JITTER * chain.random.generator.uniform(-1, 1, elements.size)
+        lowest = lowest_start(total_log_density(graph, state), elements.size)
+        tried = (state + shift * share for share in JITTER_SHARES)
         state[:] = next(
             (moved for moved in tried if total_log_density(graph, moved) > lowest), state
         )
 
     def _arrive(self) -> None:
         """Bring each move to its bulk, given the others, until none is far from it."""
-        for attempt in range(tuning.MOST_ARRIVALS):
+        for attempt in range(MOST_ARRIVALS):
             far = False
             # The many go first, and are drawn: effects that are all equal pull their scale to zero.
             for move in sorted(self.chain.running(), key=lambda x: -len(x.cloud.elements)):
                 far |= move.initialise()
-                series(move.calls(learning=False) * tuning.ARRIVAL_UPDATES)()
+                series(move.calls(learning=False) * ARRIVAL_UPDATES)()
             if attempt and not far:
                 break
 
@@ -139,9 +156,9 @@ class Run(Stateful):
         far = False
         for move in chain.running():
             move.refit()
-            move.is_initialising = now < tuning.LAST_ARRIVAL
-            far |= now <= tuning.LAST_ARRIVAL and move.proposer.may_be_far() and move.initialise()
-            if now == tuning.EXPLORED and self._may_search:
+            move.is_initialising = now < LAST_ARRIVAL
+            far |= now <= LAST_ARRIVAL and move.proposer.may_be_far() and move.initialise()
+            if now == EXPLORED and self._may_search:
                 move.proposer.explore(move.carry)
                 self._sweep = None if move.proposer.n_modes > 1 else self._sweep
         if far and len(chain.running()) > 1:
@@ -149,15 +166,15 @@ class Run(Stateful):
             self._arrive()
         if self._chooser.review(now):
             self._sweep = None
-        chain.history.fade(0.0 if far or now == tuning.SETTLED else tuning.FADING)
+        chain.history.fade(0.0 if far or now == SETTLED else FADING)
 
     def _freeze(self) -> None:
         chain, self.is_frozen, self._n_tuned = self.chain, True, self.n_sweeps * self._adapts
         if self._adapts and self.n_sweeps:
             self._chooser.review(self.n_sweeps, is_last=True)
-            for move in chain.running() if tuning.is_worth_refitting(self.n_sweeps) else ():
+            for move in chain.running() if is_worth_refitting(self.n_sweeps) else ():
                 move.finish()
-            self._verify([move for move in chain.running() if move.checked_at < tuning.CHECKS[-1]])
+            self._verify([move for move in chain.running() if move.checked_at < CHECKS[-1]])
         for move in chain.running():
             move.is_initialising = False
         self._frozen_at = self.n_sweeps
@@ -184,12 +201,12 @@ class Run(Stateful):
                 if inputs.size:
                     fixed = move.proposer.fixed_states()
                     scores.fit(move.view.target, inputs, centre, spread, fixed)
-        if self.n_sweeps >= tuning.SETTLED and self._adapts:
+        if self.n_sweeps >= SETTLED and self._adapts:
             self._add_probes()
             search = TrapSearch(chain, spread)
             for number, block in enumerate(self._plan.blocks):
                 chain.traps[number] = search.worst(number) if block.has_traps else np.nan
-        chain.search_lines(tuning.FIRST_LINES)
+        chain.search_lines(FIRST_LINES)
 
     def _add_probes(self) -> None:
         """Give the gradient as a control to a few global values that only their passes move."""
@@ -203,7 +220,7 @@ class Run(Stateful):
             is_wanted &= all(block.backend == "fused" for block in blocks)
             if is_wanted and (probe := chain.build_probe(number)) is not None:
                 cost = sum(x.cost() for block in region.blocks for x in chain.updates[block])
-                is_cheap = tuning.is_worth_probing(tuning.gradient_cost(probe.function.cost), cost)
+                is_cheap = is_worth_probing(gradient_cost(probe.function.cost), cost)
                 position = chain.state[elements, None]
                 chain.has_gradient[number] = is_cheap and probe.function.verify(
                     chain.state, position

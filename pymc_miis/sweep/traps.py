@@ -11,12 +11,16 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit, logsumexp
 
-from pymc_miis import tuning
 from pymc_miis.adaptation.optimiser import find_mode
 from pymc_miis.samplers.base.move import Move
 from pymc_miis.structure.groups import neighbours
 from pymc_miis.structure.transforms import integer_elements, saturation_limits
 from pymc_miis.sweep.chain import Chain
+
+STILL_ODDS = 0.02  # a group with smaller odds of leaving may be trapped
+MOST_SUSPECTS = 5  # from the stillest to the least still; a trap seldom holds one element alone
+MOST_FREED, MOST_TRIED = 10, 256  # a search over more unknowns would cost more than warm-up
+LEAST_RELIEF = 10.0  # conditional odds wander by a smaller factor on their own
 
 
 class _Alternatives:
@@ -53,16 +57,14 @@ class TrapSearch:
         updates = self._passes[number]
         groups = [(one, group) for one in updates for group in range(len(one.best))]
         odds = np.concatenate([one.best_odds for one in updates])
-        still = np.flatnonzero(np.isfinite(odds) & (odds < np.log(tuning.STILL_ODDS)))
+        still = np.flatnonzero(np.isfinite(odds) & (odds < np.log(STILL_ODDS)))
         if not still.size:
             return 0, 0.0
         still = still[np.argsort(odds[still])]
-        suspects = still[
-            np.unique(np.linspace(0, still.size - 1, tuning.MOST_SUSPECTS).astype(int))
-        ]
+        suspects = still[np.unique(np.linspace(0, still.size - 1, MOST_SUSPECTS).astype(int))]
         freed = np.array([odds[x] + self._relief(*groups[x]) for x in suspects])
         # What the conditional odds show already, the estimates allow for.
-        freed = np.where(freed > odds[suspects] + np.log(tuning.LEAST_RELIEF), freed, -np.inf)
+        freed = np.where(freed > odds[suspects] + np.log(LEAST_RELIEF), freed, -np.inf)
         if self._whole[self._chain.sampler.plan.blocks[number].neighbours].any() and still.size > 1:
             freed[0] = np.fmax(freed[0], self._odds_together(updates))
         return int(suspects[freed.argmax()]), float(expit(freed.max()))
@@ -71,7 +73,7 @@ class TrapSearch:
         """Return the log odds of all the still groups in their other states at once."""
         state, total = self._state.copy(), 0.0
         for one in updates:
-            still = np.isfinite(one.best_odds) & (one.best_odds < np.log(tuning.STILL_ODDS))
+            still = np.isfinite(one.best_odds) & (one.best_odds < np.log(STILL_ODDS))
             total += one.log_odds(state, one.best)[still].sum()
             state[one.elements[still]] = one.best[still]
         return total
@@ -101,12 +103,12 @@ class TrapSearch:
         return relief
 
     def _most_resisting(self, one: _Alternatives, group: int, near: NDArray) -> NDArray:
-        if near.size <= tuning.MOST_FREED:
+        if near.size <= MOST_FREED:
             return near
-        near = self._chain.random.generator.permutation(near)[: tuning.MOST_TRIED]
+        near = self._chain.random.generator.permutation(near)[:MOST_TRIED]
         changes = []
         for element in near:
             moved = self._state.copy()
             moved[element] += self._spread[element]
             changes.append(abs(one.log_odds(moved, one.best)[group, 0] - one.best_odds[group]))
-        return np.sort(near[np.argsort(changes)[-tuning.MOST_FREED :]])
+        return np.sort(near[np.argsort(changes)[-MOST_FREED:]])

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis import tuning
+from pymc_miis.adaptation.costs import gradient_cost
 from pymc_miis.density.binding import Evaluation
 from pymc_miis.density.gradient import Gradient
 from pymc_miis.kernel import Cloud
@@ -85,4 +85,4 @@ class Hamiltonian(Proposer):
         self.cloud, self.gradient, cloud.picks_far = cloud, GradientCache(cloud, function), True
 
     def gradient_cost(self) -> float:
-        return tuning.gradient_cost(self.gradient.function.cost)
+        return gradient_cost(self.gradient.function.cost)

@@ -10,7 +10,8 @@ import copy
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis import tuning
+from pymc_miis.adaptation.costs import density_cost
+from pymc_miis.adaptation.initialisation import far_rise
 from pymc_miis.density.binding import Evaluation
 from pymc_miis.density.conditional import Target, check_density
 from pymc_miis.graph.model import ModelGraph
@@ -139,7 +140,7 @@ class Stay(Carry):
         return agrees
 
     def cost(self) -> float:
-        return tuning.density_cost(self._density.cost, self.cloud.points.shape[2])
+        return density_cost(self._density.cost, self.cloud.points.shape[2])
 
 
 class Carrying(Carry):
@@ -162,7 +163,7 @@ class Carrying(Carry):
         self.carried_density(leaders[..., None])
         cloud = self.cloud
         weights = np.nan_to_num(cloud.log_density[0] + cloud.log_correction[0], nan=-np.inf)
-        is_sound = weights[1:] > weights.max() - tuning.far_rise(len(leaders[0]))
+        is_sound = weights[1:] > weights.max() - far_rise(len(leaders[0]))
         if is_sound.any():
             cloud.state[cloud.elements[0]] = cloud.points[0, :, 1 + is_sound.argmax()]
 

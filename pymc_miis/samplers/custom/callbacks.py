@@ -4,12 +4,13 @@ import copy
 
 from numpy.typing import NDArray
 
-from pymc_miis import tuning
 from pymc_miis.kernel import Cloud
 from pymc_miis.native.calls import Call, callback
 from pymc_miis.native.state import Copied
 from pymc_miis.samplers.base.move import Proposer
 from pymc_miis.samplers.base.proposal import Conditional, Proposal
+
+CALLBACK_COST = 150_000.0
 
 
 class UserProposer(Proposer):
@@ -34,7 +35,7 @@ class UserProposer(Proposer):
         return [self._tune]
 
     def cost(self) -> float:
-        return tuning.CALLBACK_COST
+        return CALLBACK_COST
 
     @callback
     def _draw_auxiliary(self) -> None:

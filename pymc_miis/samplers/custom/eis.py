@@ -8,9 +8,12 @@ from scipy.special import ndtr, ndtri
 
 from pymc_miis.adaptation import quadratic
 from pymc_miis.adaptation.optimiser import first_guess
+from pymc_miis.adaptation.schedule import ends_window
 from pymc_miis.samplers.base.proposal import Conditional, Particles, Proposal
 from pymc_miis.samplers.custom.families import Distributions, Family, mixture_particles
-from pymc_miis.tuning import EIS_REACH, EIS_ROUNDS, EIS_SETTLED, ends_window
+
+EIS_REACH = 50.0  # it has few rounds, and only guards against a flat fit
+EIS_ROUNDS, EIS_SETTLED = (2, 10), 1.0  # the least and most; a last shift in sds that ends them
 
 
 class _Gaussian:

@@ -12,7 +12,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis import tuning
+from pymc_miis.adaptation.costs import proposal_cost
+from pymc_miis.adaptation.initialisation import far_rise
 from pymc_miis.kernel import Cloud
 from pymc_miis.native.calls import Call, inner, routine
 from pymc_miis.native.random import uniform
@@ -23,8 +24,18 @@ from pymc_miis.samplers.base.move import Carry, Proposer
 from pymc_miis.samplers.base.proposal import Conditional
 from pymc_miis.samplers.discrete import scan
 
+KNOTS_BY_POWER = {1.0: 24, 0.25: 10}  # a root of the density is wider, and lifts minor modes
+TABLE_SHARE = 0.75  # the rest goes to the heavy tails around the modes
+KEPT_COUNTS = 48  # picks, of which every third is a knot
+BLACK_BOX_SCANS = (16, 64)  # a scan takes about a hundred calls
+
 # Maps elements, a number of draws, the state and a generator to values (element, draw).
 Prior = Callable[[NDArray, int, NDArray, np.random.Generator], NDArray]
+
+
+def scan_breadth(n_groups: int, costly: bool) -> int:
+    """Return how many draws from the prior, and points across the range, a scan tries."""
+    return 16 if costly else int(np.clip(20_000 // n_groups, 16, 512))
 
 
 class Counts(Proposer):
@@ -43,7 +54,7 @@ class Counts(Proposer):
         self._low, self._high, n_groups = low, high, view.shape[0]
         self._design = Design(view.scheme or "stratified", view.n_particles, n_groups, cloud.random)
         self._knots, self._modes, self._widths = np.zeros((3, n_groups, 0))
-        self._recent = np.zeros((n_groups, tuning.KEPT_COUNTS))
+        self._recent = np.zeros((n_groups, KEPT_COUNTS))
 
     def start(self, state: NDArray, learns: bool) -> None:
         self._scan(state)
@@ -52,19 +63,19 @@ class Counts(Proposer):
         values = self._scan(self.cloud.state)
         current = self.cloud.state[self.cloud.elements]
         rise = values.best_height - self._view.log_density(current[..., None])[:, 0]
-        far = rise > tuning.far_rise(1)
+        far = rise > far_rise(1)
         self.cloud.state[self.cloud.elements[far, 0]] = values.best_point[far]
         self.iteration *= not far.any()
         return bool(far.any())
 
     def refit(self) -> None:
         costly = self._view.target.density.is_black_box
-        if not costly or self.iteration in tuning.BLACK_BOX_SCANS:
+        if not costly or self.iteration in BLACK_BOX_SCANS:
             self._scan(self.cloud.state)
 
     def _scan(self, state: NDArray) -> scan.Scan:
         target, rng, n_groups = self._view.target, self._view.rng, len(self._low)
-        breadth = tuning.scan_breadth(n_groups, target.density.is_black_box)
+        breadth = scan_breadth(n_groups, target.density.is_black_box)
         guesses = [
             self._knots,
             self._modes,
@@ -81,7 +92,7 @@ class Counts(Proposer):
         )
         # The picks show how far the conditional wanders as the other unknowns move.
         recent = np.sort(self._recent[:, : self.iteration], axis=1)[:, 1::3]
-        knots = [found.quantiles(*pair) for pair in tuning.KNOTS_BY_POWER.items()]
+        knots = [found.quantiles(*pair) for pair in KNOTS_BY_POWER.items()]
         knots.append(recent + rng.uniform(-0.49, 0.49, recent.shape))
         self._knots, (self._modes, widths) = np.sort(np.hstack(knots), axis=1), found.modes()
         self._widths = np.maximum(widths / 2, 0.2)
@@ -94,7 +105,7 @@ class Counts(Proposer):
         return [self._observe]
 
     def cost(self) -> float:
-        return 3 * tuning.proposal_cost(*self.cloud.points.shape)
+        return 3 * proposal_cost(*self.cloud.points.shape)
 
     @routine
     def _propose(self) -> int:
@@ -133,11 +144,11 @@ class Counts(Proposer):
 def _quantile(counts: Counts, group: int, place: float) -> float:
     """Map a uniform to the real line. The table takes the first stretch, and then each mode."""
     knots, n_modes = counts._knots[group], counts._modes.shape[1]
-    if place < tuning.TABLE_SHARE:
-        place *= (len(knots) - 1) / tuning.TABLE_SHARE
+    if place < TABLE_SHARE:
+        place *= (len(knots) - 1) / TABLE_SHARE
         gap = min(int(place), len(knots) - 2)
         return knots[gap] + (place - gap) * (knots[gap + 1] - knots[gap])
-    place = (place - tuning.TABLE_SHARE) / (1 - tuning.TABLE_SHARE) * n_modes
+    place = (place - TABLE_SHARE) / (1 - TABLE_SHARE) * n_modes
     mode = min(int(place), n_modes - 1)
     signed = 2 * (place - mode) - 1
     return counts._modes[group, mode] + counts._widths[group, mode] * signed / (1 - abs(signed))
@@ -146,14 +157,14 @@ def _quantile(counts: Counts, group: int, place: float) -> float:
 @inner
 def _table_below(knots: Floats, x: float) -> float:
     if x <= knots[0] or x >= knots[-1]:
-        return 0.0 if x <= knots[0] else tuning.TABLE_SHARE
+        return 0.0 if x <= knots[0] else TABLE_SHARE
     low, length = 0, len(knots)
     while length > 1:
         half = length >> 1
         low += half if knots[np.uint64(low + half)] <= x else 0
         length -= half
     gaps = low + (x - knots[low]) / (knots[low + 1] - knots[low])
-    return gaps * tuning.TABLE_SHARE / (len(knots) - 1)
+    return gaps * TABLE_SHARE / (len(knots) - 1)
 
 
 @inner
@@ -162,10 +173,10 @@ def _interval(counts: Counts, group: int, part: int, value: float) -> tuple[floa
     if part == 0:
         below = _table_below(counts._knots[group], value - 0.5)
         return below, _table_below(counts._knots[group], value + 0.5) - below
-    share = (1 - tuning.TABLE_SHARE) / counts._modes.shape[1]
+    share = (1 - TABLE_SHARE) / counts._modes.shape[1]
     offset, width = value - counts._modes[group, part - 1], counts._widths[group, part - 1]
     below = part - 0.5 + (offset - 0.5) / (width + abs(offset - 0.5)) / 2
     # The length is written so that nothing cancels, however far out the integer is.
     middle = width + abs(offset)
     length = width / 2 / (middle * middle - 0.25) if offset else 0.5 / (width + 0.5)
-    return tuning.TABLE_SHARE + share * below, share * length
+    return TABLE_SHARE + share * below, share * length

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis import tuning
+from pymc_miis.adaptation.costs import proposal_cost
 from pymc_miis.density.conditional import Target
 from pymc_miis.kernel import Cloud
 from pymc_miis.native import batched
@@ -35,7 +35,7 @@ class Enumeration(Proposer):
         return [self._propose]
 
     def cost(self) -> float:
-        return tuning.proposal_cost(*self.states.shape) / 2
+        return proposal_cost(*self.states.shape) / 2
 
     @routine
     def _propose(self) -> int:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pymc_miis import tuning
+from pymc_miis.adaptation.costs import gradient_cost
 from pymc_miis.density.binding import Evaluation
 from pymc_miis.density.conditional import Target
 from pymc_miis.density.evaluator import Values
@@ -50,7 +50,7 @@ class ForwardBackward(JointDraw):
         return self.verify_at(self.cloud.points[::2].copy())
 
     def cost(self) -> float:
-        return tuning.gradient_cost(self._cost) + 5 * self._back.size
+        return gradient_cost(self._cost) + 5 * self._back.size
 
     @routine
     def _draw(self) -> int:

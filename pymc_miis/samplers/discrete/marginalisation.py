@@ -5,13 +5,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_miis import tuning
+from pymc_miis.adaptation.initialisation import JITTER
 from pymc_miis.density.store import Densities
 from pymc_miis.graph.substitution import Unsubstitutable
 from pymc_miis.samplers.base.plans import BlockPlan, MovePlan
 from pymc_miis.samplers.discrete.marginal_model import summed_out
 from pymc_miis.structure.labels import Reading, Tables
 from pymc_miis.structure.support import state_ranges
+
+FEW_STATES = 8  # summing so few out costs a small multiple of what the joint density does
+LARGEST_TABLE = 60_000  # rows times states; beyond, a particle takes over 100 microseconds
+MOST_CHAIN_STATES = 12  # the forward algorithm is written out for the square of this
+
+
+def window_width(n_rows: int) -> int:
+    """Sum over as many states as are cheap. Fewer than 16 are hardly freer than one."""
+    width = min(LARGEST_TABLE // (3 * n_rows), 1024)
+    return width if width >= 16 else 0
 
 
 def sum_out(densities: Densities, block: BlockPlan, moving: list[str]) -> BlockPlan:
@@ -42,14 +52,14 @@ def sum_out(densities: Densities, block: BlockPlan, moving: list[str]) -> BlockP
 
 def _may_be_chain(block: BlockPlan) -> bool:
     """Short sequences can be enumerated too, but beyond a few states that costs more."""
-    are_many = block.sizes.max() > 2 and block.n_particles > tuning.FEW_STATES
+    are_many = block.sizes.max() > 2 and block.n_particles > FEW_STATES
     return block.kind == "enumeration" and bool(block.colours.any() or are_many)
 
 
 def _is_translated_rightly(densities: Densities, block: BlockPlan) -> bool:
     """Compare the terms with PyMC's own before a sum is built on them, as it has no fallback."""
     graph, target = densities.graph, densities.target(block.updates[0].elements)
-    state = graph.start + tuning.JITTER * np.cos(np.arange(graph.size))
+    state = graph.start + JITTER * np.cos(np.arange(graph.size))
     whole = graph.elements([name for name in graph.unknowns if graph.is_discrete(name)])
     state[whole] = graph.start[whole]
     low, high = (x[target.elements, None] for x in state_ranges(graph, block.names))
@@ -58,7 +68,7 @@ def _is_translated_rightly(densities: Densities, block: BlockPlan) -> bool:
 
 
 def _is_affordable(reading: Reading, n_states: int) -> bool:
-    return n_states <= tuning.FEW_STATES or reading.n_rows * n_states <= tuning.LARGEST_TABLE
+    return n_states <= FEW_STATES or reading.n_rows * n_states <= LARGEST_TABLE
 
 
 def _groups(
@@ -78,7 +88,7 @@ def _windows(
     densities: Densities, reading: Reading, block: BlockPlan
 ) -> tuple[Tables, BlockPlan] | None:
     """An integer with too many states is summed over a window, which warm-up lays around it."""
-    if not (width := tuning.window_width(reading.n_rows)):
+    if not (width := window_width(reading.n_rows)):
         return None
     window = MovePlan("window", block.elements[:, None], width)
     return Tables(block.names, [reading.of_windows(width)]), replace(block, window=window)
@@ -89,7 +99,7 @@ def _chain(
 ) -> tuple[Tables, BlockPlan] | None:
     low, high = state_ranges(densities.graph, block.names)
     count = int((high - low)[block.elements].max()) + 1
-    if count > tuning.MOST_CHAIN_STATES or (order := reading.path()) is None:
+    if count > MOST_CHAIN_STATES or (order := reading.path()) is None:
         return None
     tables = reading.of_chain(order, low, high)
     path = reading.elements[order, None]

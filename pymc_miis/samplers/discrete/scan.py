@@ -6,7 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis import tuning
+from pymc_miis.adaptation.optimiser import MOST_LOCATING_ROUNDS
+
+MOST_MODES, LOWEST_MODE = 8, 25.0  # a mode lower by this much in the log density holds no mass
+
 
 _DISTANCES = np.concatenate([[0], 3.0 ** np.arange(24), -(3.0 ** np.arange(24))])
 _FRACTIONS = np.array([0.1, 0.3, 0.5, 0.8])
@@ -47,7 +50,7 @@ class Scan:
         is_peak = (self.heights > padded[:, :-2]) & (self.heights >= padded[:, 2:])
         is_peak &= self.heights > self.best_height[:, None] - lowest
         places = np.argsort(np.where(is_peak, -self.heights, np.inf), axis=1)
-        places = places[:, : min(tuning.MOST_MODES, max(is_peak.sum(axis=1).max(), 1))]
+        places = places[:, : min(MOST_MODES, max(is_peak.sum(axis=1).max(), 1))]
         return np.where(_at(is_peak, places), places, places[:, :1])
 
     def quantiles(self, power: float, count: int) -> NDArray:
@@ -79,7 +82,7 @@ class Scan:
 
     def modes(self) -> tuple[NDArray, NDArray]:
         """Return the modes that hold mass, and how far the density around each stays high."""
-        peaks, places = self.peaks(tuning.LOWEST_MODE), np.arange(self.points.shape[1])
+        peaks, places = self.peaks(LOWEST_MODE), np.arange(self.points.shape[1])
         is_low = self.heights[:, None] < _at(self.heights, peaks)[..., None] - 2
         left = np.where(is_low & (places < peaks[..., None]), places, -1).max(axis=2) + 1
         right = np.where(is_low & (places > peaks[..., None]), places, places.size).min(axis=2) - 1
@@ -109,7 +112,7 @@ def scan(
     points = valid(np.hstack([current + _DISTANCES, nearly_zero, low, high, guesses]))
     points = Scan.of(points, points).points
     found = Scan.of(points, log_density(np.ascontiguousarray(points)))
-    for _ in range(tuning.MOST_LOCATING_ROUNDS):
+    for _ in range(MOST_LOCATING_ROUNDS):
         peaks = found.peaks()
         top, height = _at(found.points, peaks), _at(found.heights, peaks)
         fresh, unclear = [], False

@@ -7,7 +7,6 @@ coefficients out, however wide their slab is.
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis import tuning
 from pymc_miis.density.conditional import Target
 from pymc_miis.kernel import Cloud
 from pymc_miis.native.calls import Call, inner, routine, run, series
@@ -18,7 +17,15 @@ from pymc_miis.samplers.base.move import Move, Proposer
 from pymc_miis.samplers.discrete.enumeration import JointDraw
 from pymc_miis.samplers.latent_gaussian.joint_update import JointUpdate
 
+REFITS_BEFORE_PARTNERS, N_PARTNERS = 4, 4  # by then the sites have been fitted
+
 _TOGETHER = 3  # indicators in an update, whose states fill the eight lanes
+
+
+def affinities(correlations: NDArray) -> NDArray:
+    """Return the chance of pairing an indicator with each partner. Only close ones need swaps."""
+    squares = correlations**4
+    return 0.9 * squares / np.maximum(squares.sum(axis=1, keepdims=True), 0.3)
 
 
 class Flips(Proposer):
@@ -84,10 +91,10 @@ class SpikeAndSlab(JointDraw):
 
     def refit(self) -> None:
         self._n_refits += 1
-        if self._n_refits == tuning.REFITS_BEFORE_PARTNERS and len(self._order) > _TOGETHER:
+        if self._n_refits == REFITS_BEFORE_PARTNERS and len(self._order) > _TOGETHER:
             links = self._field.links(self.cloud.elements[:, 0], self._flips.low)
-            self._partners = np.argsort(-links, axis=1)[:, : tuning.N_PARTNERS]
-            self._affinities = tuning.affinities(np.take_along_axis(links, self._partners, axis=1))
+            self._partners = np.argsort(-links, axis=1)[:, :N_PARTNERS]
+            self._affinities = affinities(np.take_along_axis(links, self._partners, axis=1))
 
     @routine
     def _sweep(self) -> int:

@@ -8,10 +8,37 @@ the draws span the space, and wherever the chain is. In general it minimises Fis
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis import tuning
+from pymc_miis.adaptation.costs import leapfrog_cost
 from pymc_miis.native import batched
 from pymc_miis.native.calls import inner
 from pymc_miis.native.structs import Floats, Floats2, Struct
+
+FEWEST_FOR_CORRELATIONS = 24  # draws; before that the chain may still be on its way
+MOST_RESCALING = 1e3  # in one window, lest a few far draws decide
+LEAST_CORRECTION = 2.5  # a smaller ratio of variances is mostly noise, and costs little to ignore
+
+
+def draws_kept_for_metric(size: int) -> int:
+    return int(np.clip(4_000_000 // size, 32, 384))
+
+
+def draws_for_metric(n_seen: int) -> int:
+    """Use the later two thirds, or half while the chain may still be on its way."""
+    return max(n_seen // 2, min(n_seen, 2)) if n_seen <= 48 else 2 * n_seen // 3
+
+
+def most_directions(n_draws: int, size: int, gradient: float) -> int:
+    """Correct the diagonal once there are draws to do it with, at about a gradient's cost."""
+    return (
+        0
+        if n_draws < FEWEST_FOR_CORRELATIONS
+        else int(min(size, max(gradient, 1500) / leapfrog_cost(size, 1) * 8))
+    )
+
+
+def metric_prior(n_draws: int, size: int) -> float:
+    """Return how many draws the diagonal counts for. It fills the axes that few draws miss."""
+    return 1e-6 if n_draws > 1.5 * size else 1e-4 * size
 
 
 class Metric(Struct):
@@ -38,13 +65,13 @@ class Metric(Struct):
         draws, slopes = draws - draws.mean(axis=0), slopes - slopes.mean(axis=0)
         scales = ((draws * draws).sum(axis=0) / (slopes * slopes).sum(axis=0)) ** 0.25
         known = np.isfinite(scales) & (scales > 0)
-        change = np.clip(scales / self.scales, 1 / tuning.MOST_RESCALING, tuning.MOST_RESCALING)
+        change = np.clip(scales / self.scales, 1 / MOST_RESCALING, MOST_RESCALING)
         self.reset(self.scales * np.where(known, change, 1))
         if most_directions and known.all():
             variances, basis = _directions(draws / self.scales, slopes * self.scales)
             sizes = np.abs(np.log(variances))
             kept = np.argsort(-sizes)[:most_directions]
-            kept = kept[sizes[kept] > np.log(tuning.LEAST_CORRECTION)]
+            kept = kept[sizes[kept] > np.log(LEAST_CORRECTION)]
             self.basis, self.variances = basis[kept], variances[kept]
 
 
@@ -53,7 +80,7 @@ def _directions(draws: NDArray, slopes: NDArray) -> tuple[NDArray, NDArray]:
     span = np.eye(size) if size <= 2 * count else np.linalg.qr(np.vstack([draws, slopes]).T)[0]
     # What the sample cannot tell stays as the diagonal has it.
     spread = (draws * draws).mean() ** 0.5 * (slopes * slopes).mean() ** 0.5
-    prior = tuning.metric_prior(count, size) * spread * np.eye(span.shape[1])
+    prior = metric_prior(count, size) * spread * np.eye(span.shape[1])
     draws, slopes = draws @ span, slopes @ span
     values, vectors = np.linalg.eigh(slopes.T @ slopes + prior)
     root = vectors * np.sqrt(np.maximum(values, prior[0, 0]))

@@ -5,8 +5,11 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis import tuning
 from pymc_miis.adaptation import quasi_newton as climb
+from pymc_miis.adaptation.costs import leapfrog_cost
+from pymc_miis.adaptation.initialisation import climbing_rise, far_rise
+from pymc_miis.adaptation.schedule import SETTLED
+from pymc_miis.adaptation.step_size import ACCEPTANCE, STEP_SPREAD
 from pymc_miis.density.gradient import Gradient
 from pymc_miis.kernel import Cloud
 from pymc_miis.native import batched
@@ -16,9 +19,25 @@ from pymc_miis.native.structs import Floats, Floats2
 from pymc_miis.samplers.base.gradient import Hamiltonian
 from pymc_miis.samplers.base.move import Carry
 from pymc_miis.samplers.hmc import metric
-from pymc_miis.samplers.hmc.metric import Metric
+from pymc_miis.samplers.hmc.metric import (
+    Metric,
+    draws_for_metric,
+    draws_kept_for_metric,
+    most_directions,
+)
+
+FIRST_DURATION, SHORTEST_DURATION = 2.0, 1.3  # a unit Gaussian forgets its start at pi / 2
+TURNING = 0.15  # the share of paths that make a U-turn; longer ones mostly come back
+MOST_STEPS = 512.0  # as far as NUTS moves with its deepest tree
+STEPS_PER_PARTICLE = 4  # windows average the energy error, at a quarter more steps
+PATH_PARTICLES = 8
+LOST_ENERGY = 1000.0  # a path with such an error has blown up, as for NUTS
 
 _FINE, _RAISED, _LOST = range(3)
+
+
+def first_step(size: int) -> float:
+    return 0.5 * size**-0.25
 
 
 class WindowedHMC(Hamiltonian):
@@ -53,8 +72,8 @@ class WindowedHMC(Hamiltonian):
         self.metric = Metric(size := cloud.elements.size)
         self._first_momentum, self._first_velocity = np.zeros((2, size))
         self._momentum, self._velocity, self._push = np.zeros((3, size))
-        self._draws, self._slopes = np.zeros((2, tuning.draws_kept_for_metric(size), size))
-        self.step, self.duration = tuning.first_step(size), tuning.FIRST_DURATION
+        self._draws, self._slopes = np.zeros((2, draws_kept_for_metric(size), size))
+        self.step, self.duration = first_step(size), FIRST_DURATION
         self._height = np.inf
 
     def start(self, state: NDArray, learns: bool) -> None:
@@ -72,7 +91,7 @@ class WindowedHMC(Hamiltonian):
         return result[0], result[1:]
 
     def may_be_far(self) -> bool:
-        return bool(self._rise > tuning.climbing_rise(len(self.metric.scales)))
+        return bool(self._rise > climbing_rise(len(self.metric.scales)))
 
     def initialise(self, carry: Carry) -> bool:
         if not self.may_be_far():
@@ -82,11 +101,11 @@ class WindowedHMC(Hamiltonian):
         found = climb.climb(
             self._height_and_slope, start, self.metric.scales, bounded, cloud.random.generator
         )
-        if found.gain < tuning.far_rise(size):
+        if found.gain < far_rise(size):
             return False
         carry.jump(found.position)
         self.metric.reset(found.scales)
-        self.step, self.duration = tuning.first_step(size), tuning.FIRST_DURATION
+        self.step, self.duration = first_step(size), FIRST_DURATION
         self._n_seen = self._since_refit = 0
         self._height = self.gradient.at(found.position)[0]
         return True
@@ -99,22 +118,22 @@ class WindowedHMC(Hamiltonian):
 
     def refit(self) -> None:
         size, kept = self._draws.shape[::-1]
-        count = min(tuning.draws_for_metric(self._n_seen), kept)
+        count = min(draws_for_metric(self._n_seen), kept)
         rows = (self._n_seen - 1 - np.arange(count)) % kept
         rows = rows[np.isfinite(self._slopes[rows]).all(axis=1)]
         if len(rows) >= 2:
-            most = tuning.most_directions(len(rows), size, self.gradient_cost())
+            most = most_directions(len(rows), size, self.gradient_cost())
             self.metric.learn(self._draws[rows], self._slopes[rows], most)
             self._since_refit //= 4
         rise, self._height = self.gradient.here[0] - self._height, self.gradient.here[0]
-        self._rise = rise if self.iteration >= tuning.SETTLED else 0.0
+        self._rise = rise if self.iteration >= SETTLED else 0.0
 
     def finish(self) -> None:
         """Keep the metric, since no updates are left to tune the step to another."""
 
     def cost(self) -> float:
         size, rank = self._draws.shape[1], len(self.metric.basis)
-        return (self._n_steps + 1) * (self.gradient_cost() + tuning.leapfrog_cost(size, rank))
+        return (self._n_steps + 1) * (self.gradient_cost() + leapfrog_cost(size, rank))
 
     @routine
     def _propose(self) -> int:
@@ -126,10 +145,10 @@ class WindowedHMC(Hamiltonian):
         batched.divide(momentum, scales)
         metric.times_covariance(self.metric, momentum, self._first_velocity)
         # Some steps are much shorter than the tuned one, for the corners where it fails.
-        step = self.step * math.exp(-tuning.STEP_SPREAD * uniform(random) ** 4)
+        step = self.step * math.exp(-STEP_SPREAD * uniform(random) ** 4)
         duration = self.duration * (0.5 + uniform(random))
-        length = int(min(max(np.rint(duration / step), 1.0), tuning.MOST_STEPS))
-        width = max(min(count // 2, length // tuning.STEPS_PER_PARTICLE), 1)
+        length = int(min(max(np.rint(duration / step), 1.0), MOST_STEPS))
+        width = max(min(count // 2, length // STEPS_PER_PARTICLE), 1)
         slot = cloud.slot[0] = int(uniform(random) * 2 * width)
         for n in range(count):
             cloud.log_density[0, n], cloud.log_correction[0, n] = 0.0, -np.inf
@@ -149,13 +168,11 @@ class WindowedHMC(Hamiltonian):
         self.iteration += 1
         self._since_refit += 1
         rate = 1 / (self._since_refit + 2) ** 0.6
-        self.step = min(
-            self.step * math.exp(2 * rate * (self._acceptance - tuning.ACCEPTANCE)), 2.0
-        )
+        self.step = min(self.step * math.exp(2 * rate * (self._acceptance - ACCEPTANCE)), 2.0)
         # A path that was cut short says nothing about its length.
-        change = 2 * rate * (tuning.TURNING - self._turned) * self._acceptance
-        duration = min(self.duration * math.exp(change), self.step * tuning.MOST_STEPS)
-        self.duration = max(duration, tuning.SHORTEST_DURATION)
+        change = 2 * rate * (TURNING - self._turned) * self._acceptance
+        duration = min(self.duration * math.exp(change), self.step * MOST_STEPS)
+        self.duration = max(duration, SHORTEST_DURATION)
         row = self._n_seen % len(self._draws)
         self._n_seen += 1
         batched.copy(self._slopes[row], self.gradient.at_draw)
@@ -206,7 +223,7 @@ def _leg(path: WindowedHMC, step: float, length: int, width: int) -> int:
             n, kinetic, place = 0, 0.0, 0
             while cloud.log_correction[0, n] > -np.inf:
                 n += 1
-        elif not height - kinetic / 2 > first_weight - tuning.LOST_ENERGY:
+        elif not height - kinetic / 2 > first_weight - LOST_ENERGY:
             return _LOST
         path._turned = max(path._turned, 1.0 if turning * step < 0 else 0.0)
         if place < width or place >= length:

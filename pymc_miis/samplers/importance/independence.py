@@ -5,9 +5,11 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis import tuning
 from pymc_miis.adaptation import quadratic
-from pymc_miis.adaptation.optimiser import first_guess
+from pymc_miis.adaptation.costs import proposal_cost
+from pymc_miis.adaptation.initialisation import far_rise
+from pymc_miis.adaptation.optimiser import FIRST_SCALE, LARGEST_FITTED_GROUP, first_guess
+from pymc_miis.adaptation.schedule import FADING, FEWEST_TRIES
 from pymc_miis.kernel import Cloud
 from pymc_miis.native import batched
 from pymc_miis.native.calls import Call, inner, routine, run
@@ -22,12 +24,30 @@ from pymc_miis.samplers.importance import manly as warp
 from pymc_miis.samplers.importance import mixture as modes
 from pymc_miis.samplers.importance import tukey as transport
 from pymc_miis.samplers.importance.laplace import LaplaceFit
-from pymc_miis.samplers.importance.manly import Manly
+from pymc_miis.samplers.importance.manly import Manly, particles_kept_for_warp
 from pymc_miis.samplers.importance.mixture import ModeMixture
-from pymc_miis.samplers.importance.mode_search import ModeSearch
+from pymc_miis.samplers.importance.mode_search import N_PRIOR_STARTS, ModeSearch, search_budget
 from pymc_miis.samplers.importance.moments import GaussianFit, MomentFit
-from pymc_miis.samplers.importance.tukey import TukeyH
+from pymc_miis.samplers.importance.tukey import MOMENT_WIDENING, TukeyH
 from pymc_miis.structure.transforms import relabellings, transformed_elements
+
+LOST_QUALITY = 0.25  # a fit this poor may be far from the bulk
+WARPED_TAIL = 0.7
+LOOSE_SCALE = 0.35  # a log scale with a larger sd tends to have an exponential tail towards zero
+FIRST_SHAPE = 24  # updates before the radii say more than the first shape
+FIRST_LOCAL_SHARE = 0.4  # until then, the fit may be bad
+LOCAL_SUCCESS = 0.55  # near the best for the distance moved
+FIRST_WARP = 96  # updates that it takes to tell a skewness of a quarter from none
+WARPED_QUALITY = 0.7  # worse particles are too uneven to judge skewness by
+
+
+def first_local_step(size: int) -> float:
+    return min(0.7, 1.5 / size**0.5)
+
+
+def local_shares(quality: NDArray) -> NDArray:
+    """Return the share of local moves. They blunt the controls, so a good fit makes none."""
+    return np.select([quality < 0.15, quality < 0.5, quality < 0.75], [0.9, 0.5, 0.25], 0.0)
 
 
 class FittedProposer(Proposer):
@@ -48,12 +68,12 @@ class FittedProposer(Proposer):
 
     def start(self, state: NDArray, learns: bool) -> None:
         n_groups, size = self._view.shape
-        unit = np.tile(np.eye(size) / (tuning.FIRST_SCALE if learns else 1), (n_groups, 1, 1))
+        unit = np.tile(np.eye(size) / (FIRST_SCALE if learns else 1), (n_groups, 1, 1))
         self.fit.reset(state[self._view.target.elements], unit, state)
 
     def initialise(self, carry: Carry) -> bool:
         view, state, elements = self._view, self.cloud.state, self._view.target.elements
-        costly, least = view.target.density.is_black_box, tuning.far_rise(elements.shape[1])
+        costly, least = view.target.density.is_black_box, far_rise(elements.shape[1])
         start, root = state[elements], self.fit.typical_root()
         plain = ~transformed_elements(view.target.graph)[elements].any(axis=0)
         found = first_guess(carry.carried_density, start, view.limit, costly, root, plain)
@@ -68,7 +88,7 @@ class FittedProposer(Proposer):
         self.fit.reset(centre, root, self.cloud.state)
 
     def cost(self) -> float:
-        return self.fit.cost() + tuning.proposal_cost(*self.placed.shape)
+        return self.fit.cost() + proposal_cost(*self.placed.shape)
 
 
 class IndependenceProposal(FittedProposer):
@@ -108,13 +128,13 @@ class IndependenceProposal(FittedProposer):
         super().__init__(cloud, view)
         self._prior, self.modes = prior, ModeMixture(cloud, self.normal[0], self.placed)
         (n_groups, size), target, count = view.shape, view.target, view.n_particles
-        follows = follows and target.follows_others and size <= tuning.LARGEST_FITTED_GROUP
+        follows = follows and target.follows_others and size <= LARGEST_FITTED_GROUP
         if follows and not target.moving.is_black_box:
             self.fit, n_kept = LaplaceFit(cloud, target), 0
             self.placed = cloud.points
         else:
             self.fit = MomentFit(self.placed, cloud.weights)
-            n_kept = tuning.particles_kept_for_warp(n_groups, size, count)
+            n_kept = particles_kept_for_warp(n_groups, size, count)
         self.transport, self.warp = TukeyH(n_groups, size, count), Manly(n_groups, size, n_kept)
         self._local_share, self._step, self._steps_taken, self._previous = np.ones((4, n_groups))
         self._tries, self._successes, self._local_tries = np.zeros((3, n_groups))
@@ -122,8 +142,8 @@ class IndependenceProposal(FittedProposer):
         self._make_local_moves_afresh()
 
     def _make_local_moves_afresh(self) -> None:
-        self._step[...] = tuning.first_local_step(self._view.shape[1])
-        self._local_share[...], self.has_local_moves = tuning.FIRST_LOCAL_SHARE, self._local
+        self._step[...] = first_local_step(self._view.shape[1])
+        self._local_share[...], self.has_local_moves = FIRST_LOCAL_SHARE, self._local
         self._tries[...] = self._successes[...] = self._local_tries[...] = 0.0
 
     def restart(self, centre: NDArray, root: NDArray) -> None:
@@ -148,9 +168,9 @@ class IndependenceProposal(FittedProposer):
         if not (self._local and self.fit.stands_still and carry.keeps_modes):
             return
         costly, cost = carry.is_costly, carry.cost() / view.n_particles
-        if not (budget := tuning.search_budget(n_groups, size, cost, costly)):
+        if not (budget := search_budget(n_groups, size, cost, costly)):
             return
-        draws = self._prior(elements.reshape(-1), tuning.N_PRIOR_STARTS, state, view.rng)
+        draws = self._prior(elements.reshape(-1), N_PRIOR_STARTS, state, view.rng)
         hints = np.dstack([draws.reshape(n_groups, size, -1), graph.start[elements][..., None]])
         search = ModeSearch(carry.carried_density, np.isfinite(view.limit), view.rng, budget)
         swaps = relabellings(graph, elements)
@@ -162,7 +182,7 @@ class IndependenceProposal(FittedProposer):
 
     def may_be_far(self) -> bool:
         return self.n_modes == 1 and bool(
-            np.any((self.quality < tuning.LOST_QUALITY) & (self._tries >= 1))
+            np.any((self.quality < LOST_QUALITY) & (self._tries >= 1))
         )
 
     def calls(self) -> list[Call]:
@@ -235,9 +255,7 @@ class IndependenceProposal(FittedProposer):
             step = self._steps_taken[group] if self.has_local_moves else 1.0
             if step < 1:
                 self._local_tries[group] += 1
-                change = (
-                    (success - tuning.LOCAL_SUCCESS) * 2 / (self._local_tries[group] + 4) ** 0.5
-                )
+                change = (success - LOCAL_SUCCESS) * 2 / (self._local_tries[group] + 4) ** 0.5
                 self._step[group] = min(max(self._step[group] * math.exp(change), 1e-8), 0.9)
             else:
                 self._tries[group] += 1
@@ -258,29 +276,29 @@ class IndependenceProposal(FittedProposer):
 
     def _has_loose_scale(self) -> bool:
         spread = np.linalg.norm(quadratic.axes_of(self.fit.typical_root()), axis=2)
-        return bool((spread[np.isfinite(self._view.limit)] > tuning.LOOSE_SCALE).any())
+        return bool((spread[np.isfinite(self._view.limit)] > LOOSE_SCALE).any())
 
     def refit(self) -> None:
         fit, size, quality = self.fit, self._view.shape[1], self.quality
         fit.refit(self.iteration)
         self.modes.refit()
-        if self._tries.mean() >= tuning.FEWEST_TRIES:
-            self._local_share[...] = tuning.local_shares(quality)
+        if self._tries.mean() >= FEWEST_TRIES:
+            self._local_share[...] = local_shares(quality)
             self.has_local_moves = self._local and bool(self._local_share.any())
-        if self.iteration >= tuning.FIRST_SHAPE and self.transport.radii.any():
+        if self.iteration >= FIRST_SHAPE and self.transport.radii.any():
             # A skewed target has far tails that warm-up has not seen, and heavy ones cost little.
             is_skewed = self.warp.is_on or (fit.stands_still and self._has_loose_scale())
-            lightest = tuning.WARPED_TAIL if is_skewed else fit.lightest_tail
+            lightest = WARPED_TAIL if is_skewed else fit.lightest_tail
             self.transport.choose_shape(size, lightest)
             if not fit.keeps_its_widening:
-                self.transport.scale = tuning.MOMENT_WIDENING
+                self.transport.scale = MOMENT_WIDENING
         for count in (self.transport.radii, self._tries, self._successes, self._local_tries):
-            count *= tuning.FADING
-        ready = self.warp.is_ready and self.n_modes == 1 and self.iteration >= tuning.FIRST_WARP
-        wanted = ready and not self.warp.is_on and quality.min() > tuning.WARPED_QUALITY
+            count *= FADING
+        ready = self.warp.is_ready and self.n_modes == 1 and self.iteration >= FIRST_WARP
+        wanted = ready and not self.warp.is_on and quality.min() > WARPED_QUALITY
         if wanted and (found := self.warp.fit()) is not None:
             fit.reset(*found, self.cloud.state)
-            self.transport.tail = tuning.WARPED_TAIL / size
+            self.transport.tail = WARPED_TAIL / size
             self.transport.radii[...] = 0.0
 
 

@@ -9,9 +9,10 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis import tuning
 from pymc_miis.adaptation import quadratic
+from pymc_miis.adaptation.costs import density_cost, fit_cost
 from pymc_miis.adaptation.quadratic import Newton, groups_first, groups_last
+from pymc_miis.adaptation.schedule import LAST_ARRIVAL
 from pymc_miis.density.binding import Evaluation
 from pymc_miis.density.conditional import Density, Target
 from pymc_miis.kernel import Cloud
@@ -19,6 +20,12 @@ from pymc_miis.native import batched
 from pymc_miis.native.calls import Call, routine, run
 from pymc_miis.native.structs import Floats, Floats2, Floats3, Floats4, Places2, Struct
 from pymc_miis.samplers.importance.moments import GaussianFit
+
+LIGHTEST_FOLLOWING_TAIL = 0.06  # a curvature is known better
+LARGEST_PAIRED_FIT = 4  # beyond this, cross terms cost more at each update than they gain
+LARGEST_SCATTERED_FIT = 12  # a least-squares fit takes three points per coefficient
+FIRST_SCATTER = 40  # it needs a frame that is about right
+NEWTON_REACH, MOST_NEWTON_STEPS = 4.0, 10  # in sds; the reach doubles, so ten steps go anywhere
 
 
 class FrozenPart(Struct):
@@ -38,7 +45,7 @@ class FrozenPart(Struct):
     def __init__(self, target: Target) -> None:
         self._target, (n_groups, size) = target, target.elements.shape
         self.is_diagonal = not target.couples_coordinates
-        self._paired = not self.is_diagonal and size <= tuning.LARGEST_PAIRED_FIT
+        self._paired = not self.is_diagonal and size <= LARGEST_PAIRED_FIT
         self._stencil = stencil = quadratic.star(size, self._paired)
         self.entries = np.argwhere(stencil.solver)
         self.factors = stencil.solver[stencil.solver != 0]
@@ -59,7 +66,7 @@ class FrozenPart(Struct):
         full, (row, column) = quadratic.star(size, True), np.tril_indices(size)
         frozen = np.zeros(self.coefficients.shape[::-1])
         if target.static is not None:
-            scatters = thorough and size <= tuning.LARGEST_SCATTERED_FIT
+            scatters = thorough and size <= LARGEST_SCATTERED_FIT
             stencil = quadratic.scatter(size) if scatters else full
             fit = self._fit_where_finite(target.static, state, stencil, own_axes)
             gradient, precision = quadratic.unpack(fit, size)
@@ -141,8 +148,8 @@ class NewtonStep(Struct):
 
     def cost(self) -> float:
         n_groups, size, count, n_points = self._points.shape
-        each = tuning.density_cost(self._density.cost, count * n_points)
-        return each + tuning.fit_cost(n_groups * count, size)
+        each = density_cost(self._density.cost, count * n_points)
+        return each + fit_cost(n_groups * count, size)
 
     @routine
     def step(self) -> int:
@@ -208,11 +215,11 @@ class LaplaceFit(GaussianFit):
     @property
     def lightest_tail(self) -> float:  # type: ignore[override]
         gaussian = self.frozen.is_exact and not self._has_static
-        return 0.0 if gaussian else tuning.LIGHTEST_FOLLOWING_TAIL
+        return 0.0 if gaussian else LIGHTEST_FOLLOWING_TAIL
 
     def reset(self, centre: NDArray, root: NDArray, state: NDArray, thorough: bool = False) -> None:
         self.frozen.freeze(centre, root, state, thorough)
-        self._probe.adopt(tuning.NEWTON_REACH)
+        self._probe.adopt(NEWTON_REACH)
         self._means[...] = self._roots[...] = self._log_scales[...] = self._count = 0
 
     def typical_root(self) -> NDArray:
@@ -227,7 +234,7 @@ class LaplaceFit(GaussianFit):
 
     def refit(self, iteration: int) -> None:
         # A Gaussian is matched exactly, whatever the anchor.
-        is_final = self.frozen.is_exact and not self._has_static and iteration > tuning.LAST_ARRIVAL
+        is_final = self.frozen.is_exact and not self._has_static and iteration > LAST_ARRIVAL
         if (count := self._count) and not is_final:
             root = self._roots / count * np.exp(self._log_scales / count)[:, None]
             # A fit from far outside the bulk may have overflowed.
@@ -235,7 +242,7 @@ class LaplaceFit(GaussianFit):
             is_sound = np.isfinite(np.log(np.diagonal(root)).T + root.sum(axis=1) + centre).all(0)
             centre = np.where(is_sound, centre, self.frozen.anchor)
             root = np.where(is_sound, root, self.frozen.typical)
-            self.reset(centre.T, groups_first(root), self._state, iteration >= tuning.FIRST_SCATTER)
+            self.reset(centre.T, groups_first(root), self._state, iteration >= FIRST_SCATTER)
             self._n_steps, self._n_updates = self._n_steps // 2, self._n_updates // 2
 
     def cost(self) -> float:
@@ -248,7 +255,7 @@ class LaplaceFit(GaussianFit):
         longest = self._longest_step.reshape(-1)
         batched.copy(start, self.frozen.anchor.reshape(-1))
         self._n_updates += 1
-        for _ in range(tuning.MOST_NEWTON_STEPS):
+        for _ in range(MOST_NEWTON_STEPS):
             if run(self._step):
                 return 1
             self._n_steps += 1

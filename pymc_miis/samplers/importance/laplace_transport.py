@@ -16,7 +16,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis import tuning
+from pymc_miis.adaptation.costs import FREE_PARTICLES
 from pymc_miis.adaptation.quadratic import Newton, axes_of
 from pymc_miis.density.conditional import Density, Target
 from pymc_miis.kernel import Cloud
@@ -24,8 +24,15 @@ from pymc_miis.native import batched
 from pymc_miis.native.calls import Call, routine, run
 from pymc_miis.native.structs import Floats, Floats2, Floats3, Places2, Struct
 from pymc_miis.samplers.base.move import Carrying, Stay
-from pymc_miis.samplers.importance.laplace import FrozenPart, NewtonStep
+from pymc_miis.samplers.importance.laplace import NEWTON_REACH, FrozenPart, NewtonStep
 from pymc_miis.samplers.importance.moments import GaussianFit
+
+LINEARISING_STEPS = 4  # enough for Newton's method to settle from the anchor
+MOST_LEADERS = 20  # more are too many for one fitted proposal
+
+
+def carried_particle_count(each: float) -> int:
+    return next((n for n in (16, 12) if n * each < FREE_PARTICLES), 8)
 
 
 class Follower(Struct):
@@ -57,14 +64,14 @@ class Follower(Struct):
 
     def linearise(self, origin: NDArray, widths: NDArray) -> None:
         probe, (n_groups, size, count) = self._probe, self.points.shape
-        probe.adopt(2 * tuning.NEWTON_REACH)
+        probe.adopt(2 * NEWTON_REACH)
         arms = np.diag(widths)
         settings, centres = origin[:, None] + np.hstack([0 * arms[:, :1], arms, -arms]), []
         for first in range(0, settings.shape[1], count):
             chosen = np.minimum(first + np.arange(count), settings.shape[1] - 1)
             probe.passengers[...] = settings[:, chosen, None]
             self._newton.peak[...] = np.tile(probe.frozen.anchor, count)
-            for _ in range(1 if probe.frozen.is_exact else tuning.LINEARISING_STEPS):
+            for _ in range(1 if probe.frozen.is_exact else LINEARISING_STEPS):
                 self._newton.start[...] = self._newton.peak
                 self._step()
             centres.append(self._newton.peak.reshape(size, count, n_groups).swapaxes(0, 1).copy())

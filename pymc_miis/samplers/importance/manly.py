@@ -5,11 +5,17 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis import tuning
 from pymc_miis.adaptation import quadratic
 from pymc_miis.kernel import Cloud
 from pymc_miis.native.calls import inner
 from pymc_miis.native.structs import Floats2, Floats3, Struct
+
+LEAST_SKEWNESS, MOST_BEND = 0.25, 0.35  # a greater bend would cut the fit off within three sds
+
+
+def particles_kept_for_warp(n_groups: int, size: int, count: int) -> int:
+    """Keep those of 64 updates, if the group is small enough for a warp to make the difference."""
+    return 64 * count if size <= 12 and n_groups * size * count <= 10_000 else 0
 
 
 class Manly(Struct):
@@ -53,10 +59,10 @@ class Manly(Struct):
         skewness = mean(squares * standard)
         # Heavy tails on both sides look skewed by chance, and a warp would thin one of them.
         is_even = mean(squares * squares) > 4 + 2.5 * skewness**2
-        wanted = (np.abs(skewness) > tuning.LEAST_SKEWNESS) & ~is_even
+        wanted = (np.abs(skewness) > LEAST_SKEWNESS) & ~is_even
         if not wanted.any():
             return None
-        bend = np.clip(-skewness / 3.5, -tuning.MOST_BEND, tuning.MOST_BEND) / spread
+        bend = np.clip(-skewness / 3.5, -MOST_BEND, MOST_BEND) / spread
         bend = np.where(wanted, bend, 1e-100)
         self.is_on, self.origin[...], self.bend[...] = True, origin[..., 0], bend[..., 0]
         warped = origin + np.expm1(bend * offsets) / bend

@@ -14,13 +14,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import softmax
 
-from pymc_miis import tuning
 from pymc_miis.adaptation import quadratic
 from pymc_miis.kernel import Cloud
 from pymc_miis.native.calls import inner, routine
 from pymc_miis.native.random import uniform
 from pymc_miis.native.structs import Floats, Floats2, Floats3, Floats4, Ints2, Struct
-from pymc_miis.samplers.importance.mode_search import FoundModes
+from pymc_miis.samplers.importance.mode_search import MOST_SEPARATE_MODES, FoundModes
+
+EVEN_SHARE = 0.3  # of the particles go evenly to all modes, as Laplace's masses are rough
 
 _FREEDOM = 4.0  # of the Student t laws that share out the space between the modes
 
@@ -47,7 +48,7 @@ class ModeMixture(Struct):
         self._cloud, self._own, self._placed = cloud, own, placed
         n_groups, size, n_particles = placed.shape
         self._chosen, self._point = np.zeros((n_groups, n_particles)), np.zeros(size)
-        self._chances = np.zeros(tuning.MOST_SEPARATE_MODES)
+        self._chances = np.zeros(MOST_SEPARATE_MODES)
         self.forget()
 
     def forget(self) -> None:
@@ -69,7 +70,7 @@ class ModeMixture(Struct):
 
     def refit(self) -> None:
         if self.count > 1:
-            exists, even = self._shares > 0, tuning.EVEN_SHARE
+            exists, even = self._shares > 0, EVEN_SHARE
             seen = self._seen / self._seen.sum(axis=1, keepdims=True)
             self._shares[...] = (1 - even) * seen + even * exists / exists.sum(
                 axis=1, keepdims=True

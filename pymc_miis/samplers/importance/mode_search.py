@@ -5,15 +5,28 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis import tuning
 from pymc_miis.adaptation import quadratic
 from pymc_miis.adaptation.optimiser import LogDensity, find_mode
+
+LARGEST_SEARCH = 12  # coordinates; in more, a start seldom falls into a second basin
+MOST_SEPARATE_MODES = 8
+N_PRIOR_STARTS = 24
+RAY_POINTS = 10  # from a mode towards a start, to see whether the density rises again
+LEAST_VALLEY = 1.5  # a shallower dip in the log density hinders no heavy-tailed proposal
+LEAST_MODE_MASS = 12.0  # the log of the ratio beyond which no default run could tell
 
 _ROUNDS = 12  # that a start is reckoned to take
 _MOST_AT_ONCE, _BLIND_STARTS = 16, 3
 _BENT_REACH = 5.0  # along a log scale, where a far start only overflows
 _NARROWING = 10.0  # the chain's fit may span several modes already, and a frame soon widens
 _SAME_MODE = 3.0  # sds
+
+
+def search_budget(n_groups: int, size: int, cost: float, costly: bool) -> int:
+    """Return how many points a search may evaluate: about a tenth of a default run's time."""
+    if size > LARGEST_SEARCH or n_groups > 32:
+        return 0
+    return 1500 if costly else int(np.clip(15e6 / (cost + 5000), 1200, 3000))
 
 
 class FoundModes(NamedTuple):
@@ -60,7 +73,7 @@ class ModeSearch:
             return None
         # Twins of twins: they are few, and a search from them is short.
         done = 1
-        while swaps and done < min(map(len, self._modes)) < tuning.MOST_SEPARATE_MODES:
+        while swaps and done < min(map(len, self._modes)) < MOST_SEPARATE_MODES:
             centre, done = np.array([modes[done].centre for modes in self._modes]), done + 1
             self._add(np.dstack([centre[:, x, None] for x in swaps]))
         return self._result(own)
@@ -79,7 +92,7 @@ class ModeSearch:
     def _dispersed(self, centre: NDArray, root: NDArray, hints: NDArray) -> tuple[NDArray, int]:
         """Return starts, first those on the way to which the density rises again, and how many."""
         (n_groups, size), rng = centre.shape, self._rng
-        count = int(np.clip(self._left // (4 * tuning.RAY_POINTS), 8, 64))
+        count = int(np.clip(self._left // (4 * RAY_POINTS), 8, 64))
         directions = rng.standard_normal((size, count))
         directions[:, : 2 * size] = np.hstack([np.eye(size), -np.eye(size)])[:, :count]
         directions *= np.exp(rng.uniform(np.log(30), np.log(300), count)) / np.linalg.norm(
@@ -90,12 +103,12 @@ class ModeSearch:
         offsets = np.dstack([hints, quadratic.axes_of(root) @ directions])[..., :count]
         reach = np.abs(offsets * self._bounded[..., None]).max(axis=1, keepdims=True)
         offsets = np.nan_to_num(offsets / np.maximum(reach / _BENT_REACH, 1))
-        shares = np.linspace(0, 1, tuning.RAY_POINTS + 1)[1:] ** 1.5
+        shares = np.linspace(0, 1, RAY_POINTS + 1)[1:] ** 1.5
         rays = centre[..., None, None] + offsets[..., None] * shares
         heights = self._heights(rays.reshape(n_groups, size, -1)).reshape(n_groups, count, -1)
         heights = np.maximum(heights, -1e300)
         rises = heights - np.minimum.accumulate(heights, axis=2)
-        has_risen = rises.max(axis=2) > tuning.LEAST_VALLEY
+        has_risen = rises.max(axis=2) > LEAST_VALLEY
         # Where it has not, the start is the farthest point that is not ruled out.
         scores = np.where(has_risen[..., None], np.where(rises > 0, heights, -np.inf), shares)
         along = np.where(heights > -1e300, scores, -np.inf).argmax(axis=2)
@@ -129,7 +142,7 @@ class ModeSearch:
                 mode = _Mode(
                     centres[group, n], roots[group, n], heights[group, n], masses[group, n]
                 )
-                least = max((x.log_mass for x in modes), default=-np.inf) - tuning.LEAST_MODE_MASS
+                least = max((x.log_mass for x in modes), default=-np.inf) - LEAST_MODE_MASS
                 if least < mode.log_mass < np.inf and all(
                     self._differ(group, mode, x) for x in modes
                 ):
@@ -140,21 +153,17 @@ class ModeSearch:
         gap = second.centre - first.centre
         if min(np.linalg.norm(gap @ x.root) for x in (first, second)) < _SAME_MODE:
             return False
-        line = np.repeat(self._start[..., None], tuning.RAY_POINTS - 2, axis=2)
-        line[group] = (
-            first.centre[:, None] + gap[:, None] * np.linspace(0, 1, tuning.RAY_POINTS)[1:-1]
-        )
+        line = np.repeat(self._start[..., None], RAY_POINTS - 2, axis=2)
+        line[group] = first.centre[:, None] + gap[:, None] * np.linspace(0, 1, RAY_POINTS)[1:-1]
         lowest = self._heights(line)[group].min()
-        return bool(lowest < min(first.height, second.height) - tuning.LEAST_VALLEY)
+        return bool(lowest < min(first.height, second.height) - LEAST_VALLEY)
 
     def _result(self, own: NDArray) -> FoundModes | None:
         kept = []
         for modes in self._modes:
-            modes = sorted(modes, key=lambda x: -x.log_mass)[: tuning.MOST_SEPARATE_MODES]
-            kept.append(
-                [x for x in modes if x.log_mass > modes[0].log_mass - tuning.LEAST_MODE_MASS]
-            )
-        has_left = own < np.array([x[0].log_mass for x in kept]) - tuning.LEAST_MODE_MASS
+            modes = sorted(modes, key=lambda x: -x.log_mass)[:MOST_SEPARATE_MODES]
+            kept.append([x for x in modes if x.log_mass > modes[0].log_mass - LEAST_MODE_MASS])
+        has_left = own < np.array([x[0].log_mass for x in kept]) - LEAST_MODE_MASS
         if (count := max(map(len, kept))) == 1 and not has_left.any():
             return None
         padded = [x + [x[0]._replace(log_mass=-np.inf)] * (count - len(x)) for x in kept]

@@ -3,12 +3,15 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis import tuning
 from pymc_miis.adaptation import quadratic
 from pymc_miis.adaptation.quadratic import groups_first, groups_last
+from pymc_miis.adaptation.schedule import FADING
 from pymc_miis.native import batched
 from pymc_miis.native.calls import Call, routine
 from pymc_miis.native.structs import Floats, Floats2, Floats3, Struct
+
+LIGHTEST_TAIL = 0.2  # moments from a short warm-up miss the far tails
+FIRST_MOMENTS = 12  # updates before moments beat the located curvature
 
 
 class GaussianFit(Struct):
@@ -23,7 +26,7 @@ class GaussianFit(Struct):
     weights: Floats2
     information: Floats  # how many independent draws all the particles so far are worth
 
-    lightest_tail = tuning.LIGHTEST_TAIL
+    lightest_tail = LIGHTEST_TAIL
     keeps_its_widening = False
     stands_still = False  # whether it ignores the other blocks, so that modes can be laid over it
 
@@ -103,7 +106,7 @@ class MomentFit(GaussianFit):
         return 0
 
     def refit(self, iteration: int) -> None:
-        if not self._total or iteration < tuning.FIRST_MOMENTS:
+        if not self._total or iteration < FIRST_MOMENTS:
             return
         size, count = len(self.centre), self.information + 1e-9
         mean, unit = self._first.T / self._total, np.eye(size)
@@ -122,8 +125,8 @@ class MomentFit(GaussianFit):
         into = root.swapaxes(1, 2) @ axes
         covariance = into @ (second - _outer(mean, mean)) @ into.swapaxes(1, 2)
         mean = np.einsum("gij,gj->gi", into, mean - shift)
-        self._total *= tuning.FADING
-        self.information[...] *= tuning.FADING
+        self._total *= FADING
+        self.information[...] *= FADING
         self._first[...] = self._total * mean.T
         self._second[...] = self._total * groups_last(covariance + _outer(mean, mean))
 

@@ -5,7 +5,6 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis import tuning
 from pymc_miis.adaptation import quadratic
 from pymc_miis.kernel import Cloud
 from pymc_miis.native import batched
@@ -15,9 +14,15 @@ from pymc_miis.native.structs import Floats, Floats2, Floats3
 from pymc_miis.samplers.base import designs
 from pymc_miis.samplers.base.move import Carry
 from pymc_miis.samplers.base.proposal import Conditional
-from pymc_miis.samplers.importance.independence import FittedProposer
+from pymc_miis.samplers.importance.independence import FIRST_SHAPE, FittedProposer
 from pymc_miis.samplers.importance.moments import MomentFit
 from pymc_miis.structure.transforms import integer_elements
+
+WALK_SUCCESS = 0.65  # likewise, for many particles
+
+
+def first_walk_scale(size: int) -> float:
+    return 1.7 / size**0.5
 
 
 class RandomWalk(FittedProposer):
@@ -37,7 +42,7 @@ class RandomWalk(FittedProposer):
         super().__init__(cloud, view)
         n_groups, size = view.shape
         self.fit, self._covariance = MomentFit(self.placed, cloud.weights), covariance
-        self._scale = np.full(n_groups, tuning.first_walk_scale(size) if covariance is None else 1)
+        self._scale = np.full(n_groups, first_walk_scale(size) if covariance is None else 1)
         self._whole = integer_elements(view.target.graph)[view.target.elements]
         self._offsets = np.zeros((n_groups, size, 2))
         self._independent = view.scheme == "independent"
@@ -52,7 +57,7 @@ class RandomWalk(FittedProposer):
         return self._covariance is None and not self._whole.any() and super().initialise(carry)
 
     def may_be_far(self) -> bool:
-        return self.iteration < tuning.FIRST_SHAPE
+        return self.iteration < FIRST_SHAPE
 
     def calls(self) -> list[Call]:
         return [self._propose]
@@ -64,7 +69,7 @@ class RandomWalk(FittedProposer):
         return self._offsets
 
     def refit(self) -> None:
-        if self.iteration >= tuning.FIRST_SHAPE:
+        if self.iteration >= FIRST_SHAPE:
             self.fit.refit(self.iteration)
             self._since_refit //= 2
 
@@ -100,7 +105,7 @@ class RandomWalk(FittedProposer):
         self.iteration += 1
         self._since_refit += 1
         # Barker's rule (N = 2) does best when it moves about a sixth of the time.
-        wanted = tuning.WALK_SUCCESS * (1 - 1 / count) ** 1.7
+        wanted = WALK_SUCCESS * (1 - 1 / count) ** 1.7
         for group in range(n_groups):
             leaving = self.cloud.leaving[group]
             self.fit.information[group] += 0.05 + leaving * 2 / size

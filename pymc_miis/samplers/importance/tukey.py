@@ -15,11 +15,16 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import chdtr, chdtrc, lambertw
 
-from pymc_miis import tuning
 from pymc_miis.native import batched
 from pymc_miis.native.arrays import exp_in_place, log_in_place
 from pymc_miis.native.calls import inner
 from pymc_miis.native.structs import Floats, Floats2, Floats3, Struct
+
+FIRST_WIDENING, MOMENT_WIDENING = 1.1, 1.05  # too narrow costs far more than too wide
+WIDENINGS = np.exp(np.linspace(-0.5, 0.8, 27))
+# Tails are these over the group's size, which keeps the weights' variance level as that grows.
+TAILS = np.array([0.03, 0.06, 0.12, 0.2, 0.3, 0.45, 0.7, 1.0])
+FIRST_TAIL = 0.3
 
 _N_BINS, _LOWEST_LOG_RADIUS, _BIN_WIDTH = 96, -2.0, 0.0625
 
@@ -36,15 +41,15 @@ class TukeyH(Struct):
 
     def __init__(self, n_groups: int, size: int, count: int) -> None:
         self.squares, self.stretch, self.log_correction = np.zeros((3, count, n_groups))
-        self.scale, self.tail = tuning.FIRST_WIDENING, tuning.FIRST_TAIL / size
+        self.scale, self.tail = FIRST_WIDENING, FIRST_TAIL / size
         self.radii = np.zeros(_N_BINS)
 
     def choose_shape(self, size: int, lightest: float) -> None:
         """Take the scale and tail under which the radii seen have the least variable weights."""
         variance = _inverse_bin_probabilities(size) @ self.radii**2
-        variance[lightest > tuning.TAILS] = np.inf
+        variance[lightest > TAILS] = np.inf
         tail, scale = np.unravel_index(variance.argmin(), variance.shape)
-        self.scale, self.tail = float(tuning.WIDENINGS[scale]), float(tuning.TAILS[tail]) / size
+        self.scale, self.tail = float(WIDENINGS[scale]), float(TAILS[tail]) / size
 
 
 @inner
@@ -105,7 +110,7 @@ def note_radius(transport: TukeyH, n: int, group: int, size: int, weight: float)
 @functools.cache
 def _inverse_bin_probabilities(size: int) -> NDArray:
     edges = size * np.exp(2 * (_LOWEST_LOG_RADIUS + _BIN_WIDTH * np.arange(1, _N_BINS)))
-    tail, scales = tuning.TAILS[:, None, None] / size, tuning.WIDENINGS[:, None]
+    tail, scales = TAILS[:, None, None] / size, WIDENINGS[:, None]
     squares = lambertw(tail * np.exp(tail * (size + 2)) * edges / scales**2).real / tail
     below = np.diff(chdtr(size, squares), prepend=0, append=1)
     above = -np.diff(chdtrc(size, squares), prepend=1, append=0)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from pymc_miis import tuning
+from pymc_miis.adaptation.initialisation import climbing_rise, far_rise
 from pymc_miis.density.conditional import Density
 from pymc_miis.density.evaluator import Evaluator
 from pymc_miis.graph.model import ModelGraph
@@ -21,10 +21,27 @@ from pymc_miis.samplers.latent_gaussian.sites import Quadratics, fit_site
 from pymc_miis.structure.precision import SiteRows
 from pymc_miis.structure.transforms import integer_elements, saturation_limits
 
+MOST_FIELD_ROUNDS = 30  # of Newton's method, which takes about five from an ordinary start
+SITE_SHARE = 0.7  # of a new fit of the sites; whole steps can swing between wide and narrow
+AVERAGING_ROUNDS = 2  # at each refit; the scales' centre moves too, so more gain little
+FIRST_LEANS, MOST_LEANS = 32, 12  # updates that tell the scales' spread; each scale costs two fits
+LEAST_SPREAD = 0.15  # of a log scale, which may look narrow only because it has no lean yet
+LEANING_REACH = 5.0  # in sds; further out, a straight line is no guide
+
 # Down an exponential, a whole Newton step gains only one unit.
 _STEP_LENGTHS = np.array([6, 2, 1, 0.5, 0.15, 0.02, 1e-3, 0])
 _STEP_SHARES = 1e-4 ** np.arange(4)  # on its flat side, a step is far too long
 _OFFSETS = np.array([1, 0.5, 0.25, 0.1, 0.03, 1e-2, 1e-3, 0])
+
+
+def refits_sites(iteration: int, last: int) -> bool:
+    """A refit costs ten to fifty updates, so only some windows end with one."""
+    return iteration >= max(8, 4 * last)
+
+
+def batches_of_offsets(n_entries: int) -> int:
+    """Measure the predictors' spread from 8 to 64 draws. Many rows mean that it matters little."""
+    return int(np.clip(300_000 // n_entries, 1, 8))
 
 
 class Approximation(Struct):
@@ -81,7 +98,7 @@ class Approximation(Struct):
         self._compute, self.here = self.factor.compute, np.zeros(self.factor.numbers.shape[1])
         self._held, self._total, self._squares = np.zeros((3, len(self.inputs)))
         self._coordinates, self._coarseness = np.zeros(size + 1), np.zeros(WIDTH)
-        n_batches = tuning.batches_of_offsets(precision.n_entries) if precision.sites else 1
+        n_batches = batches_of_offsets(precision.n_entries) if precision.sites else 1
         self._columns = np.zeros((n_batches, size + 1, WIDTH))
         # The same at each round, so that the rounds settle.
         self._normals = np.random.default_rng(0).standard_normal((n_batches, size, WIDTH))
@@ -196,7 +213,7 @@ class Approximation(Struct):
         self._factor_at(setting)
         if self._is_averaged:
             columns = self._solved(normals)
-        for _ in range(tuning.MOST_FIELD_ROUNDS):
+        for _ in range(MOST_FIELD_ROUNDS):
             columns[:, 0], self._is_concave = centre, False
             self._fit_sites(columns, False, 1.0)
             columns = self._solved(normals)
@@ -215,7 +232,7 @@ class Approximation(Struct):
         self._factor_at(setting)
         for _ in range(n_rounds):
             self._is_concave = False
-            self._fit_sites(self._solved(self._normals), True, tuning.SITE_SHARE)
+            self._fit_sites(self._solved(self._normals), True, SITE_SHARE)
         self._is_averaged = True
 
     def _find_leans(self, origin: NDArray, spread: NDArray, scales: NDArray) -> None:
@@ -224,8 +241,8 @@ class Approximation(Struct):
         That covers what the frozen sites leave out, such as a Student t's degrees of freedom.
         """
         factor, weights, held = self.factor, self.factor.weights.copy(), self._fits
-        spread = np.maximum(spread, tuning.LEAST_SPREAD * self._is_bent)
-        scales = scales[spread[scales] > 0][: tuning.MOST_LEANS]
+        spread = np.maximum(spread, LEAST_SPREAD * self._is_bent)
+        scales = scales[spread[scales] > 0][:MOST_LEANS]
         leans, self._fits = np.zeros((len(scales), len(self.elements))), copy.deepcopy(held)
         for row, sign in itertools.product(range(len(scales)), (1, -1)):
             shift = np.zeros(len(origin))
@@ -240,18 +257,18 @@ class Approximation(Struct):
         self._fits, sound = held, np.isfinite(leans).all(axis=1)
         factor.leaning, factor.leans = scales[sound], leans[sound]
         factor.origin = origin[scales[sound]]
-        factor.reach = tuning.LEANING_REACH * spread[scales[sound]]
+        factor.reach = LEANING_REACH * spread[scales[sound]]
 
     def refit(self, iteration: int) -> None:
-        if not (self.precision.sites and tuning.refits_sites(iteration, self._refitted_at)):
+        if not (self.precision.sites and refits_sites(iteration, self._refitted_at)):
             return
         centre, self._refitted_at = self._total / max(self._count, 1), iteration
         if self._count:
             spread = np.sqrt(np.fmax(self._squares / self._count - centre**2, 0))
             centre = np.where(self._is_whole, self.state[self.inputs], centre)
             self.factor.leaning = np.empty(0)
-            self._average(centre, tuning.AVERAGING_ROUNDS)
-            is_late = iteration >= tuning.FIRST_LEANS
+            self._average(centre, AVERAGING_ROUNDS)
+            is_late = iteration >= FIRST_LEANS
             self._find_leans(centre, spread, self._scales if is_late else self._unseen_scales)
         self._total[...] = self._squares[...] = self._count = 0.0
 
@@ -299,8 +316,8 @@ class Approximation(Struct):
         tried = columns[:, :1] + columns[:, 1:2] * _OFFSETS
         heights, elements = self._heights(setting, tried)
         own = self.joint(self.state, self.state[None, self.members, None].repeat(WIDTH, 2))[0, 0]
-        chosen = np.argmax(heights >= heights.max() - tuning.far_rise(size))
-        far = bool(heights[chosen] > own + tuning.climbing_rise(size))
+        chosen = np.argmax(heights >= heights.max() - far_rise(size))
+        far = bool(heights[chosen] > own + climbing_rise(size))
         if far or (at_any_rate and heights[chosen] > -np.inf):
             self.state[self.elements] = elements[:, chosen]
         return far

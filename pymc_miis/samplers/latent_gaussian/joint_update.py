@@ -10,7 +10,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis import tuning
+from pymc_miis.adaptation.costs import density_cost
 from pymc_miis.density.binding import Evaluation
 from pymc_miis.density.conditional import Target
 from pymc_miis.kernel import Cloud
@@ -22,6 +22,10 @@ from pymc_miis.native.structs import Floats, Floats2, Ints, Places
 from pymc_miis.samplers.base.move import Carrying
 from pymc_miis.samplers.latent_gaussian import cholesky as factors
 from pymc_miis.samplers.latent_gaussian.approximation import Approximation
+
+
+def bearing_cost(work: float, units: float, size: int, count: int) -> float:
+    return density_cost(units, count) + count * (0.15 * work + 1.5 * size)
 
 
 def rows_of(elements: NDArray, among: NDArray) -> NDArray:
@@ -88,9 +92,7 @@ class JointUpdate(Carrying):
         return agrees
 
     def cost(self) -> float:
-        return tuning.bearing_cost(
-            self.field.precision.work, self._density.cost, *self.points.shape
-        )
+        return bearing_cost(self.field.precision.work, self._density.cost, *self.points.shape)
 
     @routine
     def _set(self) -> int:

@@ -10,7 +10,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis import tuning
+from pymc_miis.adaptation.step_size import ACCEPTANCE, STEP_SPREAD
 from pymc_miis.density.gradient import Gradient
 from pymc_miis.kernel import Cloud
 from pymc_miis.native import batched
@@ -22,6 +22,14 @@ from pymc_miis.samplers.base.move import Carry
 from pymc_miis.samplers.latent_gaussian import cholesky as factors
 from pymc_miis.samplers.latent_gaussian.approximation import Approximation
 from pymc_miis.samplers.latent_gaussian.joint_update import rows_of
+
+FIRST_TURN, LONGEST_TURN = 0.5, 2.5  # in radians; the longest makes any orbit one step
+LOST_TURN = 0.1  # with a step this short, the fit may be far from the bulk
+MOST_TURNS = 32.0  # steps of an orbit; a fit that needs more is no use
+
+
+def solving_cost(n_numbers: int) -> float:
+    return 3.0 * n_numbers
 
 
 class SplitHMC(Hamiltonian):
@@ -47,8 +55,8 @@ class SplitHMC(Hamiltonian):
         super().__init__(cloud, function)
         self.field, self.rows = field, rows_of(field.elements, cloud.elements[0])
         self._place, self._momentum, self._work, self.pull = np.zeros((4, len(self.rows) + 1))
-        self.step = tuning.FIRST_TURN if field.precision.sites else tuning.LONGEST_TURN
-        self._spread_of_steps = tuning.STEP_SPREAD * bool(field.precision.sites)
+        self.step = FIRST_TURN if field.precision.sites else LONGEST_TURN
+        self._spread_of_steps = STEP_SPREAD * bool(field.precision.sites)
         self._has_arrived, self._acceptance = False, 1.0
 
     def start(self, state: NDArray, learns: bool) -> None:
@@ -56,12 +64,12 @@ class SplitHMC(Hamiltonian):
             self.field.fit_without_warm_up(state)
 
     def may_be_far(self) -> bool:
-        return bool(self.step < tuning.LOST_TURN)
+        return bool(self.step < LOST_TURN)
 
     def initialise(self, carry: Carry) -> bool:
         far = self.field.initialise(self.cloud.random.generator, not self._has_arrived)
         if far and self.field.precision.sites:
-            self.step, self._since_refit = tuning.FIRST_TURN, 0
+            self.step, self._since_refit = FIRST_TURN, 0
         self._has_arrived = True
         return far
 
@@ -79,7 +87,7 @@ class SplitHMC(Hamiltonian):
         """Keep the fit, since no updates are left to tune the others to a new one."""
 
     def cost(self) -> float:
-        solving = tuning.solving_cost(len(self.field.here))
+        solving = solving_cost(len(self.field.here))
         return (self._n_steps + 1) * (self.gradient_cost() + solving)
 
     @routine
@@ -105,7 +113,7 @@ class SplitHMC(Hamiltonian):
         # Some steps are much shorter than the tuned one, for the corners where it fails.
         longest = self.step * math.exp(-self._spread_of_steps * uniform(cloud.random) ** 4)
         angle = math.pi / 2 * (0.85 + 0.3 * uniform(cloud.random))
-        n_steps = int(min(np.floor(angle / longest + uniform(cloud.random)), tuning.MOST_TURNS))
+        n_steps = int(min(np.floor(angle / longest + uniform(cloud.random)), MOST_TURNS))
         n_steps = max(n_steps, 1)
         step = min(angle / n_steps, 2 * longest)
         self._n_steps += (n_steps - self._n_steps) / min(self.iteration + 1, 16)
@@ -144,8 +152,8 @@ class SplitHMC(Hamiltonian):
     def _observe(self) -> int:
         self.iteration += 1
         self._since_refit += 1
-        change = (self._acceptance - tuning.ACCEPTANCE) * 2 / (self._since_refit + 2) ** 0.6
-        self.step = min(max(self.step * math.exp(change), 1e-6), tuning.LONGEST_TURN)
+        change = (self._acceptance - ACCEPTANCE) * 2 / (self._since_refit + 2) ** 0.6
+        self.step = min(max(self.step * math.exp(change), 1e-6), LONGEST_TURN)
         return 0
 
 

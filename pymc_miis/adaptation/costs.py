@@ -1,0 +1,53 @@
+"""Estimates of work, in nanoseconds.
+
+They come from the graph and are never timed, so that a seed always gives the same draws.
+"""
+
+DRAW_COST = 80_000.0  # the work of PyMC and of the estimates, for each draw
+_PARTICLE_COUNTS = (64, 48, 32, 24, 16, 12)  # fewer than 12 lose most of the stratification's gain
+BLACK_BOX_PARTICLES = 16
+FREE_PARTICLES = 70_000.0  # below this, the precision of means grows faster than a draw's cost
+
+
+def density_cost(units: float, n_points: int) -> float:
+    return 0.3 * units * max(n_points, 4)
+
+
+def gradient_cost(units: float) -> float:
+    return 100 + 0.35 * units
+
+
+def leapfrog_cost(size: int, rank: int) -> float:
+    return size * (1.5 + 0.25 * rank) + 10 * rank
+
+
+def fit_cost(n_groups: int, size: int) -> float:
+    return (n_groups + 8) * (8 + 2 * size**2 + 0.2 * size**3)
+
+
+def proposal_cost(n_groups: int, size: int, count: int) -> float:
+    return 500 + count * (n_groups * (7 + 9 * size) + size**2)
+
+
+def particle_count(each: float, alone: bool) -> int:
+    """Take as many particles, of `each` nanoseconds, as cost little beside PyMC's own work.
+
+    Beyond 24 they gain little, unless the block is `alone`: independent of the other unknowns.
+    """
+    cheap = (n for n in _PARTICLE_COUNTS if (alone or n <= 24) and n * each < FREE_PARTICLES)
+    return next(cheap, _PARTICLE_COUNTS[-1])
+
+
+def is_worth_probing(gradient: float, updates: float) -> bool:
+    """The gradient about doubles the precision of the means, and does nothing for the draws."""
+    return gradient < 0.5 * (DRAW_COST + updates)
+
+
+def hoped_steps(size: int) -> float:
+    """Return the steps of a trajectory before its trial. Few dimensions soon have a good metric."""
+    return min(3 * size**0.25, 10)
+
+
+def trajectory_cost(units: float, size: int) -> float:
+    """Guess from the units of the density alone."""
+    return hoped_steps(size) * (gradient_cost(2.5 * units) + leapfrog_cost(size, 0))

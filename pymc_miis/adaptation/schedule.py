@@ -1,0 +1,22 @@
+"""When warm-up refits, tries and chooses. Windows double in length, as in Stan."""
+
+LAST_ARRIVAL = 64  # a later jump would leave too little warm-up to fit again
+SETTLED = 16  # sweeps after which the spread of the draws means something
+TRIALS = (48, 128, 256, 512)  # when a costly move may be put on trial
+CHOICES = (128, 256, 512, 1024)  # when moves that do not pay are dropped
+SHORTEST_TRIAL = 32  # fewer sweeps neither tune a move nor judge it
+CHECKS = (1, 128)  # when fused densities are compared with PyTensor: at the start, and in the bulk
+FADING = 0.5  # what a window keeps of the ones before, which were nearer the start
+EXPLORED = 32  # the sweep of the search: after a field's leans, and before any costly trial
+FEWEST_TRIES = 8.0  # global moves by which to judge a fit
+
+
+def ends_window(sweep: int) -> bool:
+    """Say whether moves refit now: after 2, 4, 8, 16, 32, 48, 64, 96, ... sweeps."""
+    odd_part = sweep // (sweep & -sweep)
+    return sweep > 1 and (odd_part == 1 or (odd_part == 3 and sweep > 32))
+
+
+def is_worth_refitting(sweep: int) -> bool:
+    """Say whether the window that warm-up's end cuts short is long enough not to be noise."""
+    return sweep > 1.15 * next((n for n in range(sweep, 1, -1) if ends_window(n)), sweep)
