@@ -21,7 +21,7 @@ def _quiet_pymc():
 @pytest.fixture
 def no_fields(monkeypatch):
     """Leave a model to the moves that would run if its field did not pay."""
-    monkeypatch.setattr("pymc_miis.samplers.latent_gaussian.strategy.MOST_SCALES", -1)
+    monkeypatch.setattr("pymc_miis.samplers.latent_gaussian.strategy.MOST_HYPERPARAMETERS", -1)
 
 
 @pytest.fixture(params=["auto", "pytensor"])

@@ -19,6 +19,7 @@ from pymc_miis.density.fused import machine
 from pymc_miis.graph import bounds, rounding, rules
 from pymc_miis.graph.shortcuts import Shortcut
 from pymc_miis.samplers.discrete import marginalisation as sums
+from pymc_miis.samplers.discrete import spike_and_slab
 from pymc_miis.samplers.importance.mode_search import ModeSearch
 from pymc_miis.samplers.latent_gaussian import strategy as fields
 from pymc_miis.samplers.latent_gaussian.approximation import Approximation
@@ -99,7 +100,7 @@ STAGES = {
     "quicker rounding": (rounding, "quickened", hierarchy, Shortcut.FUSED),
     "machine code": (machine, "compile_loops", mixture, Shortcut.FUSED),
     "sums": (sums, "summed_out", mixture, Shortcut.LABELS),
-    "selection": (fields, "FieldPlan", selection, Shortcut.FIELDS),
+    "selection": (spike_and_slab, "FieldPlan", selection, Shortcut.LABELS),
     "finding fields": (fields, "find_fields", hierarchy, Shortcut.FIELDS),
     "building fields": (Approximation, "__init__", hierarchy, Shortcut.FIELDS),
     "gradient": (gradient.Gradient, "__init__", hierarchy, Shortcut.GRADIENT),

@@ -9,10 +9,10 @@ from scipy import special, stats
 import pymc_miis as miis
 from examples import structured
 from pymc_miis.samplers.latent_gaussian import approximation as field
+from pymc_miis.samplers.latent_gaussian.analysis import fields
 from pymc_miis.samplers.latent_gaussian.joint_update import JointUpdate
 from pymc_miis.samplers.latent_gaussian.sites import Quadratics
 from pymc_miis.samplers.latent_gaussian.split_hmc import SplitHMC
-from pymc_miis.structure import fields
 from tests.helpers import assert_means, chain_of, draws_of, sabotage, sample, stat
 
 RNG = np.random.default_rng(0)
@@ -23,7 +23,7 @@ GRID = (np.kron(LINE, np.eye(5)) + np.kron(np.eye(6), LINE[:5, :5])).astype(int)
 
 
 def precisions(step):
-    return [x.field.precision for x in step._sampler.plan.extras if x.proposal == "orbit"]
+    return [x.field.precision for x in step._sampler.plan.joint_moves if x.pulled]
 
 
 def _correlated(sd, centred):
@@ -124,7 +124,7 @@ def test_crossed_effects_that_fill_in_get_a_field_each(monkeypatch):
     monkeypatch.setattr(fields, "_SHARED", 2)
     monkeypatch.setattr(fields, "_FREE_WORK", -(10**9))
     monkeypatch.setattr(fields, "_SPLIT_GAIN", 0)
-    monkeypatch.setattr("pymc_miis.sweep.choice.gain_of_fields", lambda *_: 1e6)
+    monkeypatch.setattr("pymc_miis.sweep.choice.field_margin", lambda *_: 1e6)
     step, _ = check(structured.crossed(False), draws=2000)
     assert [x.names for x in precisions(step)] == [["rows", "a"], ["columns", "a"]]
 
@@ -134,7 +134,7 @@ def test_a_field_without_its_determinant_is_caught(monkeypatch):
         volumes = bearing.field.factor.log_volume
         bearing.cloud.log_correction[0] -= (volumes - volumes[0])[: bearing.points.shape[1]]
 
-    monkeypatch.setattr("pymc_miis.sweep.choice.gain_of_fields", lambda *_: 1e6)
+    monkeypatch.setattr("pymc_miis.sweep.choice.field_margin", lambda *_: 1e6)
     sabotage(monkeypatch, JointUpdate, drop)
     with pytest.raises(AssertionError, match="errors from"):
         check(structured.crossed(False))
@@ -152,7 +152,7 @@ def test_a_bad_fit_still_gives_right_answers(monkeypatch):
         return Quadratics(linear + 0.3, 2 * curvature)
 
     monkeypatch.setattr(field, "fit_site", spoilt)
-    monkeypatch.setattr("pymc_miis.sweep.choice.gain_of_fields", lambda *_: 1e6)
+    monkeypatch.setattr("pymc_miis.sweep.choice.field_margin", lambda *_: 1e6)
     step, _ = check(structured.weak_counts("logit"), draws=4000)
     assert not chain_of(step).block_is_on.any()
 
@@ -161,7 +161,7 @@ def test_an_orbit_without_its_kinetic_energy_is_caught(monkeypatch):
     def drop(orbit):
         orbit.cloud.log_correction[...] *= 0.8
 
-    monkeypatch.setattr("pymc_miis.sweep.choice.gain_of_fields", lambda *_: 1e6)
+    monkeypatch.setattr("pymc_miis.sweep.choice.field_margin", lambda *_: 1e6)
     sabotage(monkeypatch, SplitHMC, drop)
     with pytest.raises(AssertionError, match="errors from"):
         check(structured.weak_counts("Poisson"), draws=2000)
@@ -213,5 +213,5 @@ def test_a_large_centred_hierarchy_gets_a_field_only_if_its_passes_are_slow(
         effect = pm.Normal("effect", pm.Normal("a"), pm.HalfNormal("sd"), shape=3000)
         pm.Binomial("y", trials + 1, logit_p=effect, observed=seen)
         sample(step := miis.MIISGibbs(), 1, tune=140, chains=1)
-    (region,) = step._sampler.plan.regions
-    assert region.suits_passes and (region.fields[0] in chain_of(step).extras) == has_field
+    (field,) = [x for x in chain_of(step).all_teams() if x.candidate.strategy == "latent_gaussian"]
+    assert not field.candidate.is_preferred and bool(field.moves) == has_field

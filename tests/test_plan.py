@@ -13,22 +13,20 @@ def plan_of(step):
     return pickle.loads(pickle.dumps(step._sampler.plan))
 
 
+def sizes(plan):
+    return [(x.strategy, [move.elements.size for move in x.moves]) for x in plan.candidates]
+
+
 def test_a_hierarchy_starts_as_a_field_and_has_rivals():
     step = miis.MIISGibbs(model=targets.funnel().model)
     plan = plan_of(step)
-    assert [(x.names, x.kind) for x in plan.blocks] == [
-        (["theta"], "fitted"),
-        (["mu", "tau"], "fitted"),
+    assert [(x.names, x.strategy) for x in plan.blocks] == [
+        (["theta"], "importance"),
+        (["mu", "tau"], "importance"),
     ]
-    moves = [(x.proposal, x.elements.size, x.followers) for x in plan.extras]
-    assert moves == [
-        ("trajectory", 10, None),
-        ("fitted", 2, 0),
-        ("orbit", 10, None),
-        ("fitted", 1, None),
-    ]
-    assert plan.regions[0].fields == [2, 3] and not plan.regions[0].required
-    assert "field, fitted?, trajectory?, carried?" in str(step) and "fused" in str(step)
+    assert sizes(plan) == [("hmc", [10]), ("laplace_transport", [2]), ("latent_gaussian", [10, 1])]
+    assert [x.is_preferred for x in plan.candidates] == [False, False, True]
+    assert "latent_gaussian (field), importance?, hmc?" in str(step) and "fused" in str(step)
 
 
 def test_a_trajectory_stays_within_a_given_block_and_leaves_integers_alone(no_fields):
@@ -36,13 +34,14 @@ def test_a_trajectory_stays_within_a_given_block_and_leaves_integers_alone(no_fi
         a, b = pm.Normal("a", shape=60), pm.Normal("b", shape=2)
         pm.Normal("y", a.sum() + b.sum() + pm.Poisson("k", 3), observed=0.0)
         given, chosen = plan_of(miis.MIISGibbs(blocks=[[a], [b]])), plan_of(miis.MIISGibbs())
-    assert [x.elements.size for x in given.extras] == [60, 2] and given.regions[0].required == [0]
-    assert [x.elements.size for x in chosen.extras] == [62]
-    assert [(x.kind, len(x.updates)) for x in chosen.blocks] == [("trajectory", 0), ("counts", 1)]
+    assert sizes(given) == [("hmc", [60]), ("hmc", [2])]
+    assert [x.is_required for x in given.candidates] == [True, False]
+    assert sizes(chosen) == [("hmc", [62])]
+    assert [(x.strategy, len(x.updates)) for x in chosen.blocks] == [("hmc", 0), ("counts", 1)]
 
 
 def test_without_adaptation_there_is_nothing_to_choose():
-    assert not plan_of(miis.MIISGibbs(model=targets.funnel().model, adapt=False)).extras
+    assert not plan_of(miis.MIISGibbs(model=targets.funnel().model, adapt=False)).candidates
 
 
 def test_the_table_names_the_back_end():

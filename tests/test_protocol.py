@@ -13,7 +13,7 @@ from pytensor.compile.ops import wrap_py
 
 import pymc_miis as miis
 from examples import structured, targets
-from pymc_miis.sweep import blocks
+from pymc_miis.samplers.base import blocks
 from tests.helpers import IS_PYMC_6, assert_means, chain_of, draws_of, sample
 
 
@@ -199,7 +199,7 @@ def test_threads_do_not_change_the_draws(monkeypatch, no_fields):
     with targets.strong_hierarchy().model:
         step = miis.MIISGibbs()
         one, two = (sample(step, 30, tune=30, chains=1, cores=cores) for cores in (1, 2))
-    assert chain_of(step)._threads._pool is not None
+    assert chain_of(step).threads._pool is not None
     np.testing.assert_array_equal(draws_of(one, "theta"), draws_of(two, "theta"))
     for name, values in one["sample_stats"].data_vars.items():
         np.testing.assert_array_equal(two["sample_stats"][name], values)

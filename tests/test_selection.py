@@ -16,7 +16,7 @@ from tests.helpers import assert_means, chain_of, draws_of, sabotage, sample
 def check(target):
     step = miis.MIISGibbs(model=target.model)
     idata = sample(step, 1500, model=target.model)
-    assert step._sampler.plan.blocks[0].kind == "selection"
+    assert step._sampler.plan.blocks[0].strategy == "spike_and_slab"
     means = {name: target.means[name] for name in ("used", "noise")}
     assert_means(idata, means, methods=["rb", "cv"], slack=2e-4, least_ess=300)
     first = {"first": lambda p: p["effect"][..., 0]}

@@ -36,7 +36,7 @@ def check(target, draws=1000, share=0.1, **options):
 
 
 def summed(step):
-    return [(x.names, x.kind) for x in step._sampler.plan.blocks if x.is_summed]
+    return [(x.names, x.label) for x in step._sampler.plan.blocks if x.is_summed]
 
 
 @pytest.mark.parametrize("name", ["occupancy", "geyser_states", "coal_change"])

@@ -58,7 +58,7 @@ def test_the_metric_learns_correlations_and_the_gradient_is_a_control(size):
         pm.Potential("common", 0.5 * 0.99 / size * z.sum() ** 2)
         step = miis.MIISGibbs()
         idata = sample(step, tune=300)
-    path = chain_of(step).extras[0].proposer
+    path = chain_of(step).running()[0].proposer
     assert path.metric.variances.max() > 10 and path._n_steps < 30
     assert_means(idata, {"x": 1}, least_ess=250)
     assert miis.summary(idata)["gain"].median() > 10
@@ -91,7 +91,7 @@ def check_edge(case, size):
         coupled(x := pm.Normal("x", shape=size))
         pm.Potential("edge", term(x[0]))
         idata = sample(step := miis.MIISGibbs(), 2000)
-    assert chain_of(step).extra_is_on.any() == (size == SIZE)
+    assert bool(chain_of(step).running_teams()) == (size == SIZE)
     assert_means(idata, {"x": mean * (np.arange(size) == 0)})
 
 
@@ -105,7 +105,7 @@ def test_a_small_block_has_the_gradient_as_a_control_without_a_trajectory():
     with pm.Model():
         coupled(pm.Normal("x", 1, shape=3))
         idata = sample(step := miis.MIISGibbs())
-    assert not chain_of(step).extra_is_on.any()
+    assert not chain_of(step).running_teams()
     assert_means(idata, {"x": np.ones(3)}, methods=["cv"], least_ess=1e9)
 
 
@@ -120,12 +120,12 @@ def test_chains_that_chose_different_moves_share_a_record(monkeypatch):
     """The first chain keeps its passes, and in the second a trajectory replaces them."""
     chains = []
 
-    def worth(self, region, composition, hope=None):
-        extras, updates = composition
+    def worth(self, composition, hope=None):
         chains.extend({self} - set(chains))
-        wants_path = len(chains) == 2
-        return float(region.trajectory in (*extras, hope)) * wants_path + updates * (
-            0.5 - wants_path
+        return (
+            1e-12 * (composition.has_updates == (len(chains) == 1))
+            if len(chains) == 2
+            else float(composition.has_updates)
         )
 
     monkeypatch.setattr("pymc_miis.sweep.choice.Chooser.worth", worth)

@@ -47,15 +47,6 @@ def gain_of_controls(
     return 1 + most * float(np.clip((evenness - 0.4) / 0.35, 0, 1))
 
 
-def gain_of_fields(suits_passes: bool, n_moves: float) -> float:
-    """Guess the gain of their means over their draws, given the moves that a field's scales take.
-
-    Each move's particles tell of its own scales alone. Where passes suit the model, their controls
-    do better than they are rated.
-    """
-    return max((3.0 if suits_passes else 10.0) / max(n_moves, 1), 1.0)
-
-
 def field_margin(sweep: int) -> float:
     """Return how much better a rival must look. A young field improves, and a trial compiles."""
     return 4.0 if sweep < CHOICES[0] else 2.0

@@ -1,4 +1,6 @@
-"""What warm-up has seen of the state: its mean and spread, and how far each stage moves it."""
+"""What warm-up has seen of the state: its mean and spread, and how far each move changes it."""
+
+from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,7 +11,10 @@ from pymc_miis.native.structs import Floats, Struct
 
 
 class Jumps(Struct):
-    """Adds up the squared changes of the state since the stage before."""
+    """The squared jumping distance of one stage of the sweep, by element.
+
+    All stages share `last`, which is the state as the stage before left it.
+    """
 
     _state: Floats
     _last: Floats
@@ -17,7 +22,8 @@ class Jumps(Struct):
     count: float
 
     def __init__(self, state: NDArray, last: NDArray) -> None:
-        self._state, self._last, self.squares = state, last, np.zeros(len(state))
+        self._state, self._last = state, last
+        self.squares = np.zeros(len(state))
 
     @routine
     def add(self) -> int:
@@ -30,20 +36,35 @@ class Jumps(Struct):
 
 
 class History(Struct):
-    """The stages are each extra move, and last the blocks' passes."""
+    """Running moments by Welford's recursion, in which earlier windows fade.
+
+    Attributes
+    ----------
+    before, updates
+        The jumps by other steps or by warm-up itself, and those by the blocks' own updates.
+    weight_ess
+        Each block's mean.
+    """
 
     _state: Floats
     mean: Floats
     _squares: Floats
     count: float
     _last_weight_ess: Floats
-    weight_ess: Floats  # each block's mean
+    weight_ess: Floats
 
-    def __init__(self, state: NDArray, n_stages: int, weight_ess: NDArray) -> None:
-        self._last_weight_ess, self.weight_ess = weight_ess, np.zeros(len(weight_ess))
-        self._state, (self.mean, self._squares, last) = state, np.zeros((3, len(state)))
-        self.before = Jumps(state, last)  # by other steps, or by warm-up's own jumps
-        self.stages = [Jumps(state, last) for _ in range(n_stages)]
+    def __init__(self, state: NDArray, weight_ess: NDArray) -> None:
+        self._state = state
+        self.mean, self._squares, self._last = np.zeros((3, len(state)))
+        self._last_weight_ess = weight_ess
+        self.weight_ess = np.zeros(len(weight_ess))
+        self._stages: list[Jumps] = []
+        self.before = Jumps(state, self._last)
+        self.updates = self.new_stage()
+
+    def new_stage(self) -> Jumps:
+        self._stages.append(Jumps(self._state, self._last))
+        return self._stages[-1]
 
     @routine
     def add(self) -> int:
@@ -55,16 +76,15 @@ class History(Struct):
             mean[i] += share * deviation
             squares[i] += deviation * (state[i] - mean[i])
         for block in range(len(self.weight_ess)):
-            self.weight_ess[block] += share * (
-                self._last_weight_ess[block] - self.weight_ess[block]
-            )
+            change = self._last_weight_ess[block] - self.weight_ess[block]
+            self.weight_ess[block] += share * change
         return 0
 
     def fade(self, factor: float) -> None:
         self.count *= factor
         # A far start may have left an overflow.
         self._squares[...] = np.nan_to_num(self._squares, posinf=0.0) * factor
-        for stage in self.stages:
+        for stage in self._stages:
             stage.count *= factor
             stage.squares[...] = np.nan_to_num(stage.squares, posinf=0.0) * factor
 
@@ -72,15 +92,17 @@ class History(Struct):
     def spread(self) -> NDArray:
         return np.sqrt(self._squares / max(self.count, 1))
 
-    def memory(self, stages: list[int]) -> NDArray:
+    def autocorrelation(self, stages: Iterable[Jumps]) -> NDArray:
         """Return each element's lag-one autocorrelation, if only these stages were to run."""
-        variance, memory = self.spread**2 + 1e-300, np.ones(len(self.mean))
-        for stage in (self.stages[number] for number in stages):
-            memory *= np.fmax(1 - stage.squares / max(stage.count, 1) / (2 * variance), 0)
-        return memory
+        variance = self.spread**2 + 1e-300
+        product = np.ones(len(self.mean))
+        for stage in stages:
+            mean_square = stage.squares / max(stage.count, 1)
+            product *= np.fmax(1 - mean_square / (2 * variance), 0)
+        return product
 
-    def centre_and_spread(self, whole: NDArray) -> tuple[NDArray, NDArray]:
+    def centre_and_spread(self, is_integer: NDArray) -> tuple[NDArray, NDArray]:
         if self.count < 3:
             return self._state.copy(), np.full(len(self.mean), 0.1)
         spread = self.spread
-        return np.where(whole, self._state, self.mean), np.where(spread > 0, spread, 0.1)
+        return np.where(is_integer, self._state, self.mean), np.where(spread > 0, spread, 0.1)

@@ -1,6 +1,6 @@
 """The log density and its gradient at one point, for the inner loop of a trajectory."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -19,11 +19,19 @@ from pymc_miis.density.reference import Reference
 from pymc_miis.graph import algebra, nodes, rounding
 from pymc_miis.graph.model import WIDEST_ANGLE, ModelGraph
 from pymc_miis.graph.nodes import Node, Opaque, Recurrence, Reduce
+from pymc_miis.graph.shortcuts import Shortcut
 
 _LARGEST_FUSED_PRODUCT = 50_000  # multiplications in a dense matrix product, beyond which BLAS wins
 _PYTHON_COST = 60_000  # of a call that no other particle shares
 # For each number that a scan writes. With one particle, each step waits for the last.
 _WAITING_COST, _UNFUSED_LOOP_COST = 80, 4000
+
+
+def gradient_for(graph: ModelGraph, names: Collection[str]) -> "Gradient | None":
+    """Return the gradient in some variables, in the model's order. Building it takes a while."""
+    if Shortcut.GRADIENT in graph.without:
+        return None
+    return gradient_of(graph, [name for name in graph.unknowns if name in names])
 
 
 def gradient_of(graph: ModelGraph, names: Sequence[str]) -> "Gradient | None":

@@ -1,15 +1,19 @@
 """The densities of one step, each built once however many chains and moves use it."""
 
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
 import numpy as np
 from numpy.typing import NDArray
 
 from pymc_miis.density.conditional import Density, Target
 from pymc_miis.density.distributions import VariableProposal
-from pymc_miis.density.evaluator import Evaluator, Values
 from pymc_miis.density.workers import Workers
 from pymc_miis.graph.model import ModelGraph
-from pymc_miis.structure.labels import Tables
-from pymc_miis.structure.precision import Precision
+
+Made = TypeVar("Made")
+# Maps elements, a number of draws, the state and a generator to values (element, draw).
+Prior = Callable[[NDArray, int, NDArray, np.random.Generator], NDArray]
 
 
 class Densities:
@@ -17,19 +21,19 @@ class Densities:
         self.graph, self._workers = graph, workers
         self._targets: dict[tuple[int, bytes], Target] = {}
         self._carried: dict[tuple[Target, bytes], Density] = {}
-        self._tables: dict[Tables, Values] = {}
+        self._made: dict[Hashable, Any] = {}
         self.marginal = self
-        self._atoms: dict[Precision, Evaluator] = {}
         self._priors: dict[str, VariableProposal | None] = {}
 
     def sum_out(self, graph: ModelGraph) -> None:
         """Let the continuous unknowns move on `graph`."""
         self.marginal = Densities(graph, self._workers)
 
-    def values(self, tables: Tables) -> Values:
-        if tables not in self._tables:
-            self._tables[tables] = Values(self.graph, [*tables.own, *filter(None, [tables.pairs])])
-        return self._tables[tables]
+    def cached(self, key: Hashable, make: Callable[[], Made]) -> Made:
+        """Return a function that a strategy makes from this graph, and that all chains share."""
+        if key not in self._made:
+            self._made[key] = make()
+        return self._made[key]
 
     def target(self, elements: NDArray) -> Target:
         key = (len(elements), elements.tobytes())
@@ -43,16 +47,6 @@ class Densities:
         if key not in self._carried:
             self._carried[key] = key[0].moving_with(leaders)
         return self._carried[key]
-
-    def atoms(self, precision: Precision) -> Evaluator:
-        """Return the function from particles of a field's inputs to the atoms of its factors."""
-        if precision not in self._atoms:
-            requests, start = [], 0
-            for node, rows, _ in precision.factors.atoms:
-                requests.append((node, rows, start + np.arange(rows.size)))
-                start += rows.size
-            self._atoms[precision] = Evaluator(self.graph, precision.inputs, requests, start)
-        return self._atoms[precision]
 
     def prior_draws(
         self, elements: NDArray, count: int, state: NDArray, rng: np.random.Generator

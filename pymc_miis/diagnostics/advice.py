@@ -13,7 +13,7 @@ from pymc_miis.estimators.guard import is_rare
 from pymc_miis.estimators.labelled import element_labels
 from pymc_miis.estimators.regression import time_last
 from pymc_miis.estimators.unseen import unseen_shift
-from pymc_miis.record.format import ENUMERATED, LOW_MOVE_RATE
+from pymc_miis.record.format import LOW_MOVE_RATE
 from pymc_miis.record.reader import BlockRecord, Record
 
 _LEAST_ESS, _AMPLE_ESS, _LEAST_SHARE, _WORST_R_HAT = 100, 400, 0.15, 1.04
@@ -21,7 +21,6 @@ _CURABLE_SHARE = 0.1
 _NOTABLE_SHIFT = 0.02  # in sds: about the error of a default run's plain mean
 _HEAVY_TAIL, _FUNNEL_CORRELATION = 0.9, 0.7
 _CLEAR_GAP, _MOST_LABELS = 4.0, 12  # in sds of the gap; exchangeable values have about 1.3
-_OWN = ("fitted", "counts", "random walk", "trajectory", *ENUMERATED)
 _SLICE_VALUES = 500_000
 
 
@@ -89,18 +88,20 @@ def advice(record: Record, block: BlockRecord) -> Iterator[str]:
 
 
 def _of_mixing(record: Record, block: BlockRecord) -> Iterator[str]:
-    kind, rates, ess = block.header.proposal, block["moved"].mean(axis=(0, 1)), block["ess"]
+    traits = block.header.traits
+    rates, ess = block["moved"].mean(axis=(0, 1)), block["ess"]
     remedy, count = _unused_setting(record, block), ess[..., 0].size
     # Where a setting would cure it, slowness is worth naming sooner.
     least = max(min(_LEAST_ESS, _LEAST_SHARE * count), _CURABLE_SHARE * count * bool(remedy))
     faults, slow = [], _slow_elements(record, block, least)
     worst = min(slow, key=lambda x: x.ess, default=None)
-    if kind == "enumeration" and not rates.any() and block.traps is None:
+    # A certain value never moves, and is none the worse.
+    may_be_certain = traits.enumerated or (traits.discrete and not worst)
+    if traits.enumerated and block.may_be_trapped and not rates.any():
         faults.append("No label ever changed.")
-    # A certain label never moves, and is none the worse.
-    elif kind not in ENUMERATED and rates.min() < LOW_MOVE_RATE and (kind != "counts" or worst):
+    elif rates.min() < LOW_MOVE_RATE and not may_be_certain:
         faults.append(f"It rarely moves in {group_label(record, block, int(rates.argmin()))}.")
-    elif kind not in _OWN and ess.mean() < block.header.n_particles / 4:
+    elif traits.user_defined and ess.mean() < block.header.n_particles / 4:
         faults += ["One particle often takes all the weight."] * bool(
             np.quantile(ess, 0.01) < 1 / _HEAVY_TAIL
         )
@@ -120,19 +121,17 @@ def _of_mixing(record: Record, block: BlockRecord) -> Iterator[str]:
 def _unused_setting(record: Record, block: BlockRecord) -> str | None:
     """Name the first of the defaults that this run did without."""
     step, settings = block.step, block.step.header.settings
-    if block.header.proposal not in _OWN or settings.get("proposal"):
+    if block.header.traits.user_defined or settings.get("proposal"):
         return "Use the default proposal, or make yours wider, as Defensive does."
     if not settings.get("adapt", True):
         return "Leave adapt=True, so that warm-up fits the proposals."
-    is_walk = step.header.step == "MIISRandomWalk"
+    is_walk = any(x.header.traits.local for x in step.blocks)
     tuned = int(step["tuned"].min()) if "tuned" in step else None
     if tuned is not None and tuned < (1000 if is_walk else 300):
         return f"Warm-up had only {tuned} steps. Pass tune=1000."
     if is_walk or settings.get("blocks") or not settings.get("whole", len(record.steps) == 1):
         return "Give all the variables to one MIISGibbs() without blocks, which moves them jointly."
-    if not settings.get("fused", True) and any(
-        x.header.proposal in (*ENUMERATED, "counts") for x in step.blocks
-    ):
+    if not settings.get("fused", True) and any(x.header.traits.discrete for x in step.blocks):
         return 'Leave backend="auto", under which discrete variables are summed out.'
     return None
 
@@ -195,7 +194,7 @@ def _funnel_partner(record: Record, scale: _Mixing) -> str | None:
 
 def _switching(record: Record, block: BlockRecord) -> str | None:
     """Find a vector whose sorted values lie clearly apart, while their order changes."""
-    if any(x.header.proposal == "selection" for x in record.blocks):
+    if any(x.header.traits.switching for x in record.blocks):
         return None  # twin predictors take turns, as they should
     for name in (x for x in block.header.variables if x in record.posterior):
         draws = record.draws(name).values

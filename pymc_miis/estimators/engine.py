@@ -18,7 +18,6 @@ from pymc_miis.estimators.quantities import Quantity
 from pymc_miis.estimators.regression import time_last
 from pymc_miis.estimators.shared import SharedControls
 from pymc_miis.estimators.unseen import unseen_shift
-from pymc_miis.record.format import ENUMERATED
 from pymc_miis.record.reader import Record
 
 METHODS, COEFFICIENTS = ("mc", "rb", "cv"), ("regression", "obm")
@@ -65,7 +64,7 @@ class _Method:
         self._name, self._validated, self._gradients = name, validated, gradients
         self.shared = SharedControls(record, extra, gradients) if name == "cv" else None
         headers = [block.header for block in record.blocks]
-        self._enumerated = np.array([header.proposal in ENUMERATED for header in headers])
+        self._enumerated = np.array([header.traits.enumerated for header in headers])
         self._n_particles = np.where(self._enumerated, np.inf, [x.n_particles for x in headers])
 
     def __call__(self, quantity: Quantity) -> Estimate:

@@ -17,7 +17,6 @@ from pymc_miis.estimators.conditional import (
     marginal_mean,
 )
 from pymc_miis.estimators.unseen import beyond_draws
-from pymc_miis.record.format import DRAWN_JOINTLY
 from pymc_miis.record.reader import BlockRecord, Record
 
 Function = Callable[[Mapping[str, xr.DataArray]], Any]
@@ -202,7 +201,7 @@ def _weighted_mean(
     pick, slot = (block[stat].astype(np.int64) for stat in ("pick", "slot"))
     weights, joint = block["weight"], block.is_joint[..., None]
     mean = picked = evaluate(pick) if joint.all() else None
-    if block.header.proposal in DRAWN_JOINTLY:
+    if block.header.traits.drawn_jointly:
         mean, picked = marginal_mean(evaluate, weights, pick), evaluate(pick)
     if mean is None or picked is None:
         mean, picked = block_mean(evaluate, weights, pick, slot, block.colours)

@@ -6,6 +6,7 @@ import enum
 class Shortcut(enum.Enum):
     LABELS = "sums over labels"
     FIELDS = "the moves of fields"
+    STRATEGIES = "the optional strategies"
     GRADIENT = "gradients"
     SEARCHES = "the searches for modes, trapped values and controls"
     FUSED = "the fused loops"

@@ -8,14 +8,14 @@ import json
 import zlib
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_miis.record.traits import Traits
+
 FORMAT_VERSION = 3
-JOINT_MOVES = ("", "trajectory", "field")  # what the values of the stat "joint" stand for
-DRAWN_JOINTLY = ("chain", "selection")  # blocks whose weights are only the groups' marginals
-ENUMERATED = ("enumeration", *DRAWN_JOINTLY)  # blocks whose particles are discrete states
 GRADIENT_STATS = ("slope", "drift", "pull")
 # What the bits of the second entry of "audit" stand for.
 FAULTS = (
@@ -24,6 +24,16 @@ FAULTS = (
     "the density ends at an edge",
     "the gradient is not that of the density",
 )
+# Formats 1 and 2 name only a block's proposal. Any other name there is a user's.
+_TRAITS_BY_PROPOSAL = {
+    "fitted": ["replaceable"],
+    "trajectory": ["replaceable"],
+    "random walk": ["local"],
+    "counts": ["discrete", "trappable"],
+    "enumeration": ["discrete", "enumerated", "trappable"],
+    "chain": ["discrete", "enumerated", "drawn_jointly"],
+    "selection": ["discrete", "enumerated", "drawn_jointly", "switching"],
+}
 LOW_MOVE_RATE = 0.1
 _FEWEST_CHANGES, _NEGLIGIBLE_MASS = 40, 1e-4
 Shapes = dict[str, list[int]]
@@ -43,6 +53,7 @@ class BlockHeader:
     # The group of each row and the colour of each group, `packed`. Format 1 has them as stats.
     groups: list[int] | None = None
     colours: list[int] | None = None
+    traits: Traits = field(default_factory=Traits)
 
 
 @dataclass
@@ -62,6 +73,8 @@ class Header:
     audited: dict[str, int] = field(default_factory=dict)  # the sizes of those in "untrusted"
     gaussian: list[str] = field(default_factory=list)  # the outputs that the graph proves so
     labels: dict[str, list[int]] = field(default_factory=dict)  # each dim's `label_digests`
+    # What the values of the stat "joint" stand for, from 1 on.
+    joint_moves: list[str] = field(default_factory=lambda: ["trajectory", "field"])
     format: int = FORMAT_VERSION
 
     @property
@@ -83,7 +96,8 @@ class Header:
 
     def encoded(self) -> tuple[NDArray, str]:
         """Return the header as bytes, and the start of every stat's name, which depends on it."""
-        fields = vars(self) | {"blocks": [vars(block) for block in self.blocks]}
+        blocks = [vars(block) | {"traits": block.traits.names} for block in self.blocks]
+        fields = vars(self) | {"blocks": blocks}
         text = json.dumps(fields, separators=(",", ":")).encode()
         return np.frombuffer(zlib.compress(text), np.uint8), f"miis_{zlib.crc32(text):08x}_"
 
@@ -122,7 +136,13 @@ def parse(stored: NDArray) -> Header:
             f"These MIIS stats have format {fields['format']}, and this release reads up to "
             f"{FORMAT_VERSION}. Upgrade pymc_miis."
         )
-    return Header(**fields | {"blocks": [BlockHeader(**block) for block in fields["blocks"]]})
+    return Header(**fields | {"blocks": [_parse_block(block) for block in fields["blocks"]]})
+
+
+def _parse_block(fields: dict[str, Any]) -> BlockHeader:
+    implied = _TRAITS_BY_PROPOSAL.get(fields["proposal"], ["user_defined"])
+    fields["traits"] = Traits.of(fields.get("traits", implied))
+    return BlockHeader(**fields)
 
 
 def element_names(sizes: dict[str, int]) -> list[str]:

@@ -12,8 +12,6 @@ from numpy.typing import NDArray
 
 from pymc_miis.record.alignment import aligned
 from pymc_miis.record.format import (
-    DRAWN_JOINTLY,
-    JOINT_MOVES,
     Shapes,
     block_stat,
     checksum_weights,
@@ -108,13 +106,13 @@ class BlockRecord:
     def moved_by(self) -> str:
         """Name the kinds of move that the chains recorded."""
         codes = self.step["joint"][..., self.number] if "joint" in self.step else np.zeros(1)
-        kinds = (JOINT_MOVES[int(code)] or self.header.proposal for code in np.unique(codes))
-        return " or ".join(dict.fromkeys(kinds))
+        labels = [self.header.proposal, *self.step.header.joint_moves]
+        return " or ".join(dict.fromkeys(labels[int(code)] for code in np.unique(codes)))
 
     @property
     def may_be_trapped(self) -> bool:
         """Say whether a value that never changed could be stuck, for all that the stats show."""
-        return self.header.proposal not in DRAWN_JOINTLY and self.traps is None
+        return not self.header.traits.drawn_jointly and self.traps is None
 
     @property
     def traps(self) -> NDArray | None:

@@ -21,8 +21,9 @@ from pymc_miis.density.workers import Workers
 from pymc_miis.graph.model import ModelGraph
 from pymc_miis.graph.shortcuts import Shortcut
 from pymc_miis.native.state import Record
-from pymc_miis.samplers.base.options import Options, checked_executor
+from pymc_miis.samplers.base.options import Options
 from pymc_miis.steps import display, parcel
+from pymc_miis.steps.arguments import checked_executor
 from pymc_miis.steps.fallback import Fallback, Notice
 from pymc_miis.steps.faults import Health, check_chain_storage, check_storage
 from pymc_miis.steps.stand_in import StandIn

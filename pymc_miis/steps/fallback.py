@@ -6,7 +6,7 @@ building or sweeping, and on a failure does it again without some `Shortcut`s, u
 
 import dis
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from itertools import takewhile
 from types import TracebackType
 from typing import NamedTuple, TypeVar
@@ -17,6 +17,7 @@ from pymc_miis import _versions
 from pymc_miis.density import errors, workers
 from pymc_miis.graph.shortcuts import Shortcut
 from pymc_miis.samplers.base.proposal import Kernel, Proposal
+from pymc_miis.samplers.registry import STRATEGIES
 
 Result = TypeVar("Result")
 SWITCH = "PYMC_MIIS_FALLBACK"  # in the environment: "0" lets every failure through
@@ -24,6 +25,7 @@ SWITCH = "PYMC_MIIS_FALLBACK"  # in the environment: "0" lets every failure thro
 _PLAIN = frozenset({Shortcut.LABELS, Shortcut.FIELDS, Shortcut.FUSED, Shortcut.ANALYSIS})
 # What to give up, in the order of trying. Each goes alone first, so that little is lost.
 _PATHS = (
+    frozenset({Shortcut.STRATEGIES}),
     frozenset({Shortcut.LABELS}),
     frozenset({Shortcut.FIELDS}),
     frozenset({Shortcut.GRADIENT}),
@@ -36,28 +38,24 @@ _PATHS = (
 )
 # A failure in these modules has its shortcut tried first. Another path might only put it off.
 _HOMES = {
-    Shortcut.SEARCHES: (
-        "samplers.importance.mode_search",
-        "audit.lines",
-        "sweep.scores",
-        "sweep.traps",
-    ),
-    Shortcut.FUSED: ("density.fused.",),
-    Shortcut.GRADIENT: ("density.gradient",),
-    Shortcut.LABELS: (
-        "samplers.discrete.marginalisation",
-        "structure.labels",
-        "samplers.discrete.enumeration",
-        "samplers.discrete.forward_backward",
-        "samplers.discrete.spike_and_slab",
-    ),
-    Shortcut.FIELDS: (
-        "samplers.latent_gaussian.strategy",
-        "samplers.latent_gaussian.approximation",
-        "samplers.latent_gaussian.split_hmc",
-        "samplers.latent_gaussian.joint_update",
-    ),
+    "samplers.importance.mode_search": Shortcut.SEARCHES,
+    "audit": Shortcut.SEARCHES,
+    "sweep.scores": Shortcut.SEARCHES,
+    "sweep.traps": Shortcut.SEARCHES,
+    "density.fused": Shortcut.FUSED,
+    "density.gradient": Shortcut.GRADIENT,
 }
+
+
+def _home_of(module: str) -> Iterator[Shortcut]:
+    """Yield what to give up for a failure in a module: for a strategy, one in its folder."""
+    for home, shortcut in _HOMES.items():
+        if f"{module}.".startswith(f"pymc_miis.{home}."):
+            yield shortcut
+    for strategy in STRATEGIES:
+        folder = type(strategy).__module__.rpartition(".")[0]
+        if strategy.shortcut and module.startswith(f"{folder}."):
+            yield strategy.shortcut
 
 
 class Notice(NamedTuple):
@@ -114,11 +112,10 @@ class Fallback:
     def _plainer_paths(self, error: Exception) -> list[frozenset[Shortcut]]:
         if not self._is_on:
             return []
-        modules = [_module(x).removeprefix("pymc_miis.") for x in reversed(_entries(error))]
-        suspects = [
-            {x} for name in modules for x, homes in _HOMES.items() if name.startswith(homes)
-        ]
+        suspects = [{x} for entry in reversed(_entries(error)) for x in _home_of(_module(entry))]
         idle = self.without if self._has_labels else self.without | {Shortcut.LABELS}
+        if not any(x.shortcut is Shortcut.STRATEGIES for x in STRATEGIES):
+            idle |= {Shortcut.STRATEGIES}
         paths = (self.without | x for x in (*suspects, *_PATHS) if not x <= idle)
         return list(dict.fromkeys(paths))
 

@@ -131,7 +131,7 @@ class Health:
                 changes[int(group)], changes[int(group)] / self._n_watched, mass
             ):
                 yield f"Some of {names} hardly ever change, although other values are likely."
-            elif not block.is_discrete and changes.min() < LOW_MOVE_RATE * self._n_watched - 3:
+            elif not block.traits.discrete and changes.min() < LOW_MOVE_RATE * self._n_watched - 3:
                 yield f"Some of {names} rarely move."
         for move in chain.running():
             if move.proposer.n_modes > 1:

@@ -6,9 +6,10 @@ from typing import Any
 from numpy.typing import ArrayLike
 from pymc.model import Model, modelcontext
 
-from pymc_miis.samplers.base import options as checks
-from pymc_miis.samplers.base.options import Options, Variables
+from pymc_miis.samplers.base.options import Options
 from pymc_miis.samplers.base.proposal import Kernel
+from pymc_miis.steps import arguments as checks
+from pymc_miis.steps.arguments import Variables
 from pymc_miis.steps.base import MIISStep, Point, Seed
 
 _COMMON = """n_particles : int, optional

@@ -1,41 +1,53 @@
 """The plan as a short table."""
 
-from pymc_miis.samplers.base.plans import Plan
+from pymc_miis.samplers.base.plans import BlockPlan, Candidate, Plan, Region
 
 HEADINGS = (
-    "variables", "groups", "moves", "N", "back end", "stores", "kept together by",
+    "variables", "groups", "strategies", "N", "back end", "stores", "kept together by",
 )  # fmt: skip
 
 
 def rows(plan: Plan, stores: list[str]) -> list[tuple[str, ...]]:
-    """Return a row per block. A move that runs only if warm-up finds that it pays has a "?"."""
-    moves = [[block.kind] for block in plan.blocks]
-    for kinds, block in zip(moves, plan.blocks, strict=True):
-        kinds += ["summed out"] * block.is_summed
-    for region in plan.regions:
-        fields = [x.field.precision.names for n in region.fields if (x := plan.extras[n]).field]
-        for number in region.blocks:
-            if region.trajectory is not None and plan.blocks[number].updates:
-                moves[number].append("trajectory" + "?" * (not region.required))
-            if region.suits_passes:
-                moves[number].append("field?")
-            elif fields:
-                roles = [any(x in names for names in fields) for x in plan.blocks[number].names]
-                role = " and ".join(["field"] * any(roles) + ["scales"] * (not all(roles)))
-                rivals = [] if region.keeps_fields else moves[number]
-                moves[number] = [role, *(kind.rstrip("?") + "?" for kind in rivals)]
-    for extra in plan.extras:
-        if extra.followers is not None:
-            moves[extra.followers].append("carried?")
+    """Return a row per block. A strategy that runs only if warm-up finds that it pays has a "?"."""
+    regions = {number: region for region in plan.regions for number in region.blocks}
     table: list[tuple[str, ...]] = []
-    for block, kinds, store in zip(plan.blocks, moves, stores, strict=True):
-        smallest, largest, n_colours = block.sizes.min(), block.sizes.max(), block.colours.max() + 1
-        groups = f"{len(block.sizes)} of size {smallest}" + f" to {largest}" * int(
-            largest > smallest
-        )
-        groups += f", in {n_colours} colours" * int(n_colours > 1)
-        reason = "a joint proposal" if largest > 1 else "nothing"
-        reason = "the terms of " + ", ".join(block.culprits) if block.culprits else reason
-        names, count = ", ".join(block.names), str(block.n_particles)
-        table.append((names, groups, ", ".join(kinds), count, block.backend, store, reason))
+    for number, (block, store) in enumerate(zip(plan.blocks, stores, strict=True)):
+        names = ", ".join(block.names)
+        strategies = ", ".join(_strategies(block, regions.get(number)))
+        count = str(block.n_particles)
+        table.append((names, _groups(block), strategies, count, block.backend, store, _ties(block)))
     return table
+
+
+def _strategies(block: BlockPlan, region: Region | None) -> list[str]:
+    own = list(dict.fromkeys(filter(None, [block.strategy, block.tied_by])))
+    if region is None:
+        return own
+    first = next((x for x in region.candidates if x.is_preferred or x.is_binding), None)
+    rivals = [x for x in region.candidates if x is not first]
+    if first is None:
+        others = [x.strategy if x.is_required else x.strategy + "?" for x in rivals]
+        return list(dict.fromkeys(own + others))
+    others = [] if first.is_binding else own + [x.strategy for x in rivals]
+    return [_with_roles(first, block), *(name + "?" for name in dict.fromkeys(others))]
+
+
+def _with_roles(candidate: Candidate, block: BlockPlan) -> str:
+    roles = sorted({candidate.roles[name] for name in block.names if name in candidate.roles})
+    return f"{candidate.strategy} ({' and '.join(roles)})" if roles else candidate.strategy
+
+
+def _groups(block: BlockPlan) -> str:
+    smallest, largest = block.sizes.min(), block.sizes.max()
+    text = f"{len(block.sizes)} of size {smallest}"
+    if largest > smallest:
+        text += f" to {largest}"
+    if block.colours.any():
+        text += f", in {block.colours.max() + 1} colours"
+    return text
+
+
+def _ties(block: BlockPlan) -> str:
+    if block.culprits:
+        return "the terms of " + ", ".join(block.culprits)
+    return "a joint proposal" if block.sizes.max() > 1 else "nothing"

@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pymc_miis.graph.model import ModelGraph
 from pymc_miis.graph.shortcuts import Shortcut
-from pymc_miis.structure.groups import Coupling
+from pymc_miis.structure.groups import Coupling, Grouping
 from pymc_miis.structure.labels import Reading
 from pymc_miis.structure.support import state_range, state_ranges
 
@@ -15,6 +16,14 @@ LARGEST_JOINT_GROUP = 24  # beyond this, a group that is only a chain or a grid 
 _LARGEST_MERGED_GROUP = 12
 _MOST_COLOURS = 12
 FEW_JOINT_STATES = 32
+_MOST_GLOBALS = 32
+
+
+def global_elements(graph: ModelGraph) -> NDArray:
+    """Return the elements of the smallest variables, as many as a regression can afford."""
+    names = sorted(graph.unknowns, key=lambda name: graph.unknowns[name].size)
+    totals = np.cumsum([graph.unknowns[name].size for name in names])
+    return np.sort(graph.elements(names[: np.searchsorted(totals, _MOST_GLOBALS, side="right")]))
 
 
 def is_chain_or_grid(coupling: Coupling) -> bool:
@@ -22,6 +31,11 @@ def is_chain_or_grid(coupling: Coupling) -> bool:
         return False
     colours = coupling.colours()
     return colours is not None and colours.colour.max() < _MOST_COLOURS
+
+
+def gibbs_groups(coupling: Coupling) -> Grouping:
+    """Return the independent groups or, for a large chain or grid, its elements by colour."""
+    return (is_chain_or_grid(coupling) and coupling.colours()) or coupling.groups()
 
 
 def _is_chain(graph: ModelGraph, names: list[str]) -> bool:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from pymc_miis.graph import nodes
 from pymc_miis.graph.model import ModelGraph
-from pymc_miis.structure.pieces import Degrees
+from pymc_miis.structure.degrees import Degrees
 
 
 def gaussian_outputs(graph: ModelGraph, sampled: Sequence[str]) -> list[str]:

@@ -1,4 +1,4 @@
-"""Warm-up's choice among the moves of each territory, by what they have done for their cost."""
+"""Warm-up's choice among the moves of each region, by what they have done for their cost."""
 
 import itertools
 from typing import NamedTuple
@@ -6,17 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_miis.adaptation.choice import (
-    CHEAP_MOVE,
-    HOPED_TIME,
     field_margin,
     gain_of_controls,
-    gain_of_fields,
     hoped_worth_of_passes,
     repeats,
     slowness,
     worth,
 )
-from pymc_miis.adaptation.costs import gradient_cost, hoped_steps
 from pymc_miis.adaptation.schedule import (
     CHOICES,
     FEWEST_TRIES,
@@ -25,186 +21,193 @@ from pymc_miis.adaptation.schedule import (
     SHORTEST_TRIAL,
     TRIALS,
 )
-from pymc_miis.density.gradient import Gradient
 from pymc_miis.native.structs import Stateful
-from pymc_miis.samplers.base.plans import Region
+from pymc_miis.samplers.base.move import Move
+from pymc_miis.samplers.base.plans import Candidate, Region
 from pymc_miis.structure.transforms import saturation_limits
-from pymc_miis.sweep.blocks import gradient_for
-from pymc_miis.sweep.chain import Chain
+from pymc_miis.sweep.chain import Chain, Team
 
 _NEVER = -1
 
 
 class Composition(NamedTuple):
-    """Moves that together cover a territory: some extra ones, and perhaps its blocks' passes."""
+    """Moves that together cover a region: some candidates, and perhaps its blocks' updates."""
 
-    extras: list[int]
-    updates: bool
+    candidates: tuple[int, ...]
+    has_updates: bool
 
 
 class Chooser(Stateful):
-    def __init__(self, chain: Chain) -> None:
-        self._chain, self._plan, self._graph = (
-            chain,
-            chain.sampler.plan,
-            chain.sampler.densities.marginal.graph,
-        )
-        self._tried_at = np.full(len(self._plan.extras), _NEVER)
-        self._passes_tried_at = np.full(len(self._plan.blocks), _NEVER)
+    """Runs the trials of one region."""
+
+    def __init__(self, chain: Chain, region: Region, teams: list[Team]) -> None:
+        self._chain, self._region, self._teams = chain, region, teams
+        self._candidates, self._densities = region.candidates, chain.sampler.densities
+        self._tried_at = np.full(len(teams), _NEVER)
+        self._updates_tried_at = _NEVER
 
     def begin(self, learning: bool) -> None:
-        """Switch on the first moves: the fields if warm-up can fit them, or else the passes."""
-        chain, first = self._chain, list(self._plan.required)
-        for region in self._plan.regions:
-            wanted = learning and region.fields and not region.suits_passes
-            if region.keeps_fields or (wanted and self._gradient(region.fields[0])):
-                first += region.fields
-                chain.block_is_on[region.blocks] = False
-            else:
-                first += region.required
-                self._tried_at[region.fields] = _NEVER if region.suits_passes else 0
-        for number in first:
-            chain.build_extra(number)
-        chain.extra_is_on[first], self._tried_at[first] = True, 0
-        self._passes_tried_at[chain.block_is_on] = 0
+        """Switch on the first moves: a preferred candidate if it can run, or else the updates."""
+        starts = [self._starts_alone(candidate, learning) for candidate in self._candidates]
+        if any(starts):
+            self._chain.block_is_on[self._region.blocks] = False
+        else:
+            starts = [candidate.is_required for candidate in self._candidates]
+            self._updates_tried_at = 0
+        for number, team in enumerate(self._teams):
+            if starts[number]:
+                team.build(self._chain.builder)
+                team.is_on = True
+            # A preferred candidate that could not start never will.
+            if starts[number] or team.candidate.is_preferred:
+                self._tried_at[number] = 0
+
+    def _starts_alone(self, candidate: Candidate, learning: bool) -> bool:
+        if candidate.is_binding:
+            return True
+        is_wanted = learning and candidate.is_preferred
+        return is_wanted and candidate.confirmed_cost(self._densities) < np.inf
 
     def review(self, now: int, is_last: bool = False) -> bool:
         """Drop and add the moves that are due after `now` sweeps, and say if there were any."""
-        flags = self._chain.extra_is_on, self._chain.block_is_on, self._chain.repeats
-        before = np.concatenate(flags)
-        for region in self._plan.regions:
-            if is_last or now in CHOICES:
-                self._choose(region, now)
-            is_due = not is_last and (now == SETTLED or now in TRIALS)
-            if is_due and not self._is_bound(region):
-                self._try_more(region, now)
-        return not np.array_equal(before, np.concatenate(flags))
+        before = self._settings()
+        if is_last or now in CHOICES:
+            self._choose(now)
+        if not is_last and (now == SETTLED or now in TRIALS) and not self._is_bound():
+            self._try_more(now)
+        return self._settings() != before
 
-    def _is_bound(self, region: Region) -> bool:
+    def _settings(self) -> list[object]:
+        return [self._has_updates(), *((team.is_on, team.repeats) for team in self._teams)]
+
+    def _has_updates(self) -> bool:
+        return bool(self._chain.block_is_on[self._region.blocks].any())
+
+    def _updates(self) -> list[Move]:
+        return [move for number in self._region.blocks for move in self._chain.updates[number]]
+
+    def _is_bound(self) -> bool:
         """Say whether the moves that are on do what no rival would, however well that mixes."""
-        moves = [self._chain.extras[x] for x in region.extras if self._chain.extra_is_on[x]]
-        moves += [move for number in region.blocks for move in self._chain.updates[number]]
-        return region.keeps_fields or any(move.proposer.n_modes > 1 for move in moves)
+        moves = [move for team in self._teams if team.is_on for move in team.moves]
+        has_modes = any(move.proposer.n_modes > 1 for move in moves + self._updates())
+        return has_modes or any(candidate.is_binding for candidate in self._candidates)
 
-    def _gradient(self, number: int) -> Gradient | None:
-        return gradient_for(self._graph, self._graph.names_of(self._plan.extras[number].elements))
+    def _time(self, composition: Composition, n_repeats: int) -> float:
+        history, graph = self._chain.history, self._densities.marginal.graph
+        stages = [x for number in composition.candidates for x in self._teams[number].jumps]
+        stages *= n_repeats
+        if composition.has_updates:
+            stages.append(history.updates)
+        variables = [graph.elements([name]) for name in self._region.names]
+        return slowness(history.autocorrelation(stages), variables)
 
-    def _gain_of_fields(self, region: Region) -> float:
-        moves = [self._plan.extras[number] for number in region.fields]
-        n_orbits = sum(move.proposal == "orbit" for move in moves)
-        return gain_of_fields(region.suits_passes, (len(moves) - n_orbits) / n_orbits)
+    def _joint_cost(self, composition: Composition) -> float:
+        return sum(self._teams[number].cost() for number in composition.candidates)
 
-    def _time(self, region: Region, composition: Composition) -> float:
-        names = [name for number in region.blocks for name in self._plan.blocks[number].names]
-        memory = self._chain.history.memory(composition.extras + [-1] * composition.updates)
-        return slowness(memory, [self._graph.elements([name]) for name in names])
+    def _repeats(self, composition: Composition) -> int:
+        return repeats(self._time(composition, 1), self._joint_cost(composition))
 
-    def _repeats(self, region: Region, composition: Composition) -> int:
-        cost = sum(self._chain.extras[number].cost() for number in composition.extras)
-        return repeats(self._time(region, composition), cost)
+    def _updates_cost(self) -> float:
+        return sum(move.cost() for move in self._updates())
 
-    def _passes_cost(self, region: Region) -> float:
-        return sum(x.cost() for number in region.blocks for x in self._chain.updates[number])
+    def _n_latent_blocks(self) -> int:
+        counts = self._chain.sampler.layout.score_counts
+        return sum(counts[number] > 0 for number in self._region.blocks)
 
-    def worth(self, region: Region, composition: Composition, hope: int = _NEVER) -> float:
-        """Rate a line-up, or that with an extra move that has not been tried."""
-        chain, plan = self._chain, self._plan
-        extras = composition.extras * self._repeats(region, composition)
-        time = self._time(region, Composition(extras, composition.updates))
-        cost = sum(chain.extras[number].cost() for number in extras)
-        cost += self._passes_cost(region) * composition.updates
-        if hope != _NEVER:
-            time, cost = min(time, HOPED_TIME), cost + plan.extras[hope].cost
-        gain = self._gain_of_fields(region) if set(extras) & set(region.fields) else 1.0
+    def worth(self, composition: Composition, hope: Candidate | None = None) -> float:
+        """Rate a composition, or that with a candidate that has not been tried."""
+        n_repeats = self._repeats(composition)
+        time = self._time(composition, n_repeats)
+        cost = n_repeats * self._joint_cost(composition)
+        if composition.has_updates:
+            cost += self._updates_cost()
+        if hope is not None:
+            time, cost = min(time, hope.hoped_time), cost + hope.cost
+        return worth(time, cost, self._gain(composition, time))
+
+    def _gain(self, composition: Composition, time: float) -> float:
+        chain, plan = self._chain, self._chain.sampler.plan
+        candidates = [self._candidates[number] for number in composition.candidates]
+        blocks = [number for number in self._region.blocks if plan.blocks[number].updates]
         # The controls know nothing of a trajectory's momentum, nor of the order of colours.
-        blocks = [number for number in region.blocks if plan.blocks[number].updates]
-        coloured = any(plan.blocks[number].colours.any() for number in blocks)
-        if composition.updates and not coloured and region.trajectory not in (*extras, hope):
-            sizes = [plan.blocks[number].n_particles for number in blocks]
-            latent = [chain.sampler.layout.score_counts[number] > 0 for number in blocks]
-            evenness = np.min(chain.history.weight_ess[blocks] / sizes)
-            values = chain.sampler.layout.values
-            scales = values[np.isfinite(saturation_limits(self._graph, values))]
-            spread = chain.history.spread[scales].max(initial=0.0)
-            gain = gain_of_controls(evenness, time, sum(latent), spread)
-        return worth(time, cost, gain)
+        is_coloured = any(plan.blocks[number].colours.any() for number in blocks)
+        if not composition.has_updates or is_coloured or any(x.stands_alone for x in candidates):
+            return max((candidate.gain for candidate in candidates), default=1.0)
+        sizes = [plan.blocks[number].n_particles for number in blocks]
+        evenness = np.min(chain.history.weight_ess[blocks] / sizes)
+        values = chain.sampler.layout.values
+        scales = values[np.isfinite(saturation_limits(self._densities.marginal.graph, values))]
+        spread = chain.history.spread[scales].max(initial=0.0)
+        return gain_of_controls(evenness, time, self._n_latent_blocks(), spread)
 
-    def _line_ups(self, region: Region, ripe_at: int) -> list[Composition]:
+    def _compositions(self, ripe_at: int) -> list[Composition]:
         """List what can be made of the moves that are on, and were so by sweep `ripe_at`."""
-        chain, required = self._chain, region.required
-        ripe = [x for x in region.extras if chain.extra_is_on[x] and self._tried_at[x] <= ripe_at]
-        found = [Composition(region.fields, False)] * bool(set(ripe) & set(region.fields))
-        is_ripe = chain.block_is_on & (self._passes_tried_at <= ripe_at)
-        if is_ripe[region.blocks].any():
-            free = [x for x in ripe if x not in required and x not in region.fields]
+        candidates = self._candidates
+        ripe = [
+            n for n, team in enumerate(self._teams) if team.is_on and self._tried_at[n] <= ripe_at
+        ]
+        alone = [n for n in ripe if candidates[n].stands_alone]
+        found = [Composition((n,), False) for n in alone if not candidates[n].combines]
+        if self._has_updates() and self._updates_tried_at <= ripe_at:
+            required = [n for n, candidate in enumerate(candidates) if candidate.is_required]
+            free = [n for n in ripe if candidates[n].combines and n not in required]
             subsets = (x for n in range(len(free) + 1) for x in itertools.combinations(free, n))
-            found += [Composition([*required, *subset], True) for subset in subsets]
-        if region.trajectory in ripe:
-            found.append(Composition([region.trajectory], False))
-        return found
+            found += [Composition((*required, *subset), True) for subset in subsets]
+        return found + [Composition((n,), False) for n in alone if candidates[n].combines]
 
-    def _try_more(self, region: Region, now: int) -> None:
+    def _try_more(self, now: int) -> None:
         """Switch on the moves that are cheap, or that would pay if they did as well as hoped."""
-        chain, plan, settled = self._chain, self._plan, now > SETTLED
-        has_passes = bool(chain.block_is_on[region.blocks].any())
-        held = [self.worth(region, x) for x in self._line_ups(region, now) if settled]
-        has_fields = chain.extra_is_on[region.fields].any()
-        best = max(held, default=np.inf) * (field_margin(now) if has_fields else 1)
-        if not has_passes and self._passes_might_pay(region, best):
-            self._start_passes(region, now)
-        if self._fields_might_pay(region, best):
-            for number in region.fields:
-                self._start(number, now)
-        others = [x for x in region.extras if x not in region.fields]
-        running = Composition([x for x in others if chain.extra_is_on[x]], True)
-        for number in (x for x in others if self._tried_at[x] == _NEVER):
-            if number == region.trajectory:
-                hoped = self.worth(region, Composition([], False), number) if settled else 0.0
-                # The plan's cost is a guess, which spares most models the building of a gradient.
-                gradient = self._gradient(number) if hoped > best else None
-                steps = hoped_steps(plan.extras[number].elements.size)
-                cost = steps * gradient_cost(gradient.cost) if gradient else np.inf
-                wanted = worth(HOPED_TIME, cost) > best
+        candidates, has_updates = self._candidates, self._has_updates()
+        held = [self.worth(x) for x in self._compositions(now)] if now > SETTLED else []
+        best = max(held, default=np.inf)
+        if any(team.is_on and not team.candidate.combines for team in self._teams):
+            best *= field_margin(now)
+        if self._updates_might_pay(best):
+            self._start_updates(now)
+        beside = tuple(
+            n for n, team in enumerate(self._teams) if team.is_on and team.candidate.combines
+        )
+        untried = [n for n in range(len(candidates)) if self._tried_at[n] == _NEVER]
+        for number in sorted(untried, key=lambda n: candidates[n].combines):
+            candidate = candidates[number]
+            if candidate.stands_alone:
+                is_wanted = self._might_pay_alone(candidate, best)
             else:
-                # Calls of PyTensor cost so much that a carried move always adds little to them.
-                wanted = plan.extras[number].cost < CHEAP_MOVE
-                wanted |= self._graph.backend == "pytensor"
-                wanted |= settled and self.worth(region, running, number) > best
-                wanted &= has_passes
-            if wanted:
+                might_pay = bool(held) and self.worth(Composition(beside, True), candidate) > best
+                is_wanted = has_updates and (candidate.is_cheap or might_pay)
+            if is_wanted:
                 self._start(number, now)
+
+    def _might_pay_alone(self, candidate: Candidate, best: float) -> bool:
+        def pays(cost: float) -> bool:
+            return worth(candidate.hoped_time, cost, candidate.gain) > best
+
+        return pays(candidate.cost) and pays(candidate.confirmed_cost(self._densities))
 
     def _start(self, number: int, now: int) -> None:
-        self._tried_at[number], self._chain.extra_is_on[number] = now, True
-        self._chain.build_extra(number).join(self._chain.state, now < LAST_ARRIVAL)
+        team = self._teams[number]
+        self._tried_at[number], team.is_on = now, True
+        for move in team.build_each(self._chain.builder):
+            move.join(self._chain.state, now < LAST_ARRIVAL)
 
-    def _fields_might_pay(self, region: Region, best: float) -> bool:
-        if not (self._tried_at[region.fields] == _NEVER).any():
+    def _updates_might_pay(self, best: float) -> bool:
+        if self._updates_tried_at != _NEVER or any(x.is_required for x in self._candidates):
             return False
-        cost = sum(self._plan.extras[number].cost for number in region.fields)
-        hoped = worth(2 * HOPED_TIME, cost, self._gain_of_fields(region))
-        return hoped > best and self._gradient(region.fields[0]) is not None
+        return hoped_worth_of_passes(self._updates_cost(), self._n_latent_blocks()) > best
 
-    def _passes_might_pay(self, region: Region, best: float) -> bool:
-        if region.required or (self._passes_tried_at[region.blocks] != _NEVER).any():
-            return False
-        n_latent = np.count_nonzero(np.take(self._chain.sampler.layout.score_counts, region.blocks))
-        return hoped_worth_of_passes(self._passes_cost(region), int(n_latent)) > best
+    def _start_updates(self, now: int) -> None:
+        self._chain.block_is_on[self._region.blocks] = True
+        self._updates_tried_at = now
+        for move in self._updates():
+            move.join(self._chain.state, now < LAST_ARRIVAL)
 
-    def _start_passes(self, region: Region, now: int) -> None:
-        chain = self._chain
-        chain.block_is_on[region.blocks], self._passes_tried_at[region.blocks] = True, now
-        for move in (x for number in region.blocks for x in chain.updates[number]):
-            move.join(chain.state, now < LAST_ARRIVAL)
-
-    def _choose(self, region: Region, now: int) -> None:
+    def _choose(self, now: int) -> None:
         """Keep the moves that give the most for their cost. One that is dropped stays dropped."""
-        chain, is_informed = self._chain, self._chain.history.count >= FEWEST_TRIES
-        choices = self._line_ups(region, max(now - SHORTEST_TRIAL, 0))
-        if len(choices) > 1 and is_informed:
-            choices.sort(key=lambda choice: -self.worth(region, choice))
-        extras, updates = choices[0]
-        chain.extra_is_on[region.extras] = np.isin(region.extras, extras)
-        chain.block_is_on[region.blocks] &= updates
-        if is_informed:
-            chain.repeats[extras] = self._repeats(region, choices[0])
+        is_informed = self._chain.history.count >= FEWEST_TRIES
+        compositions = self._compositions(max(now - SHORTEST_TRIAL, 0))
+        chosen = max(compositions, key=self.worth) if is_informed else compositions[0]
+        n_repeats = self._repeats(chosen) if is_informed else 1
+        self._chain.block_is_on[self._region.blocks] &= chosen.has_updates
+        for number, team in enumerate(self._teams):
+            team.is_on = number in chosen.candidates
+            team.repeats = n_repeats if team.is_on else 1

@@ -12,20 +12,38 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_miis.adaptation.optimiser import LARGEST_FITTED_GROUP
+from pymc_miis.density.evaluator import Values
+from pymc_miis.graph import nodes
 from pymc_miis.graph.model import ModelGraph
 from pymc_miis.kernel import Cloud
 from pymc_miis.native.calls import routine
-from pymc_miis.native.structs import Floats, Floats3, Ints, Places, Singles, Struct
-from pymc_miis.samplers.base.gradient import GradientCache
+from pymc_miis.native.structs import Floats, Floats3, Ints, Struct
 from pymc_miis.samplers.base.plans import BlockPlan, Plan
-from pymc_miis.samplers.hmc import metric
-from pymc_miis.samplers.hmc.metric import Metric
-from pymc_miis.samplers.hmc.trajectory import WindowedHMC
+from pymc_miis.structure.blocks import global_elements
+from pymc_miis.structure.degrees import Degrees
 from pymc_miis.structure.transforms import integer_elements
-from pymc_miis.sweep.planner import global_elements
-from pymc_miis.sweep.pulls import Pulled
 
+_SPARE_ROWS = 2000  # for Deterministics, beyond as many as the fields have elements
 _MOST_SCORES, _MOST_SLOPES = 48, 150  # what a regression on a default run can afford
+
+
+class Pulled:
+    """The outputs that have a pull. A variable that a transform bends has that of its value."""
+
+    def __init__(self, graph: ModelGraph, plan: Plan) -> None:
+        names = {name for move in plan.joint_moves for name in move.pulled}
+        summed = {name for block in plan.blocks if block.is_summed for name in block.names}
+        degree, found = Degrees(names), {}
+        room = graph.elements(sorted(names)).size + _SPARE_ROWS
+        for name, node in sorted(graph.outputs.items(), key=lambda item: item[1].size):
+            with nodes.deep_recursion():
+                is_affine = degree(node) == 1 and node.variables.isdisjoint(summed)
+            if name in names:
+                found[name] = node if is_affine else graph.unknowns[name]
+            elif is_affine and node.size <= room:
+                found[name], room = node, room - node.size
+        self.sizes = {name: int(node.size) for name, node in found.items()}
+        self.values = Values(graph, list(found.values()))
 
 
 class Layout:
@@ -44,22 +62,23 @@ class Layout:
         The unknowns whose gradient is recorded, as it is and times the trajectory's covariance.
     """
 
-    def __init__(self, graph: ModelGraph, plan: Plan) -> None:
+    def __init__(self, graph: ModelGraph, plan: Plan, adapts: bool) -> None:
         known, blocks = global_elements(graph), plan.blocks
         self.values = np.intersect1d(known, np.concatenate([block.elements for block in blocks]))
         self.score_inputs = _score_inputs(known, known[~integer_elements(graph)[known]], blocks)
         self.score_counts = [
-            len(inputs) * (1 if block.kind == "enumeration" else 2)
+            len(inputs) * (1 if block.traits.enumerated else 2)
             for block, inputs in zip(blocks, self.score_inputs, strict=True)
         ]
         self.score_starts = np.cumsum([0, *self.score_counts])
         self.n_values, self.n_scores = len(self.values), int(self.score_starts[-1])
         self.n_features = 2 * self.n_values + self.n_scores
         self.own_start = self.n_features + self.n_values + self.n_scores
-        walks = any(block.kind == "random walk" for block in blocks)
+        walks = any(block.traits.local for block in blocks)
         self.n_controls = self.own_start + 2 * self.n_values * walks
-        paths = [x for x in plan.extras if x.proposal in ("trajectory", "orbit")]
-        moved = np.unique(np.concatenate([known[:0], *(path.elements[0] for path in paths)]))
+        taken = [move.elements[0] for move in plan.joint_moves if move.has_gradient]
+        taken += [region.elements for region in plan.regions if region.is_coupled and adapts]
+        moved = np.unique(np.concatenate([known[:0], *taken]))
         self.audited = moved
         few = moved.size <= _MOST_SLOPES
         self.sloped = moved if few else np.intersect1d(moved, self.values)
@@ -77,7 +96,7 @@ def _score_inputs(known: NDArray, smooth: NDArray, blocks: Sequence[BlockPlan]) 
         inputs = np.setdiff1d(np.intersect1d(smooth, block.neighbours), block.elements)
         affordable = block.sizes.max() <= LARGEST_FITTED_GROUP
         wanted = block.backend != "black box" and not np.isin(block.elements, known).all()
-        wanted &= not (block.is_summed or block.is_drawn_jointly)
+        wanted &= not (block.is_summed or block.traits.drawn_jointly)
         found.append(inputs[: _MOST_SCORES - sum(map(len, found)) if affordable and wanted else 0])
     return found
 
@@ -127,60 +146,4 @@ class ValueControls(Struct):
                 controls[self._second + column] += second
             for k in range(2 if len(self._offered) else 0):
                 controls[self._own_start + 2 * column + k] = self._offered[group, i, k]
-        return 0
-
-
-class GradientRecord(Struct):
-    """Records the trusted elements of the gradient at the end of the sweep."""
-
-    _gradient: Floats
-    _trusted: Floats
-    _slopes: Floats
-    _rows: Places
-    _elements: Places
-    _columns: Places
-
-    def __init__(
-        self, layout: Layout, slope: GradientCache, trusted: NDArray, slopes: NDArray
-    ) -> None:
-        self._gradient, self._trusted, self._slopes = slope.at_draw, trusted, slopes
-        self._rows = np.flatnonzero(np.isin(slope.cloud.elements[0], layout.sloped))
-        self._elements = slope.cloud.elements[0, self._rows]
-        self._columns = np.searchsorted(layout.sloped, self._elements)
-
-    @routine
-    def write(self) -> int:
-        for i in range(len(self._rows)):
-            is_trusted = self._trusted[self._elements[i]] > 0
-            self._slopes[self._columns[i]] = self._gradient[self._rows[i]] if is_trusted else 0.0
-        return 0
-
-
-class Drifts(Struct):
-    """Records that gradient times a trajectory's covariance."""
-
-    _metric: Metric
-    _gradient: Floats
-    _trusted: Floats
-    _elements: Places
-    _work: Floats
-    _drifts: Singles
-    _columns: Places
-
-    def __init__(
-        self, layout: Layout, path: WindowedHMC, trusted: NDArray, drifts: NDArray
-    ) -> None:
-        self._metric, self._gradient, self._trusted = path.metric, path.gradient.at_draw, trusted
-        self._elements = path.cloud.elements[0]
-        self._work, self._drifts = np.zeros(len(self._gradient)), drifts
-        self._columns = np.searchsorted(layout.drifting, self._elements)
-
-    @routine
-    def write(self) -> int:
-        work = self._work
-        for i in range(len(work)):
-            work[i] = self._trusted[self._elements[i]] * self._gradient[i]
-        metric.times_covariance(self._metric, work, work)
-        for i in range(len(work)):
-            self._drifts[self._columns[i]] = work[i]
         return 0

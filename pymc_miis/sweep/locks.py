@@ -13,7 +13,7 @@ class LockWatch(Stateful):
     def __init__(self, chain: Chain) -> None:
         self._chain, whole = chain, integer_elements(chain.sampler.graph)
         suspects = [
-            whole[block.neighbours].any() and block.kind in ("enumeration", "counts")
+            whole[block.neighbours].any() and block.traits.trappable
             for block in chain.sampler.plan.blocks
         ]
         self._patience, self.is_watching = _PATIENCE * np.array(suspects), any(suspects)

@@ -11,7 +11,8 @@ from pymc_miis.graph.dependence import NOBODY, SEVERAL
 from pymc_miis.graph.model import ModelGraph
 from pymc_miis.record import format as record
 from pymc_miis.samplers.base.options import Options
-from pymc_miis.samplers.base.plans import BlockPlan, Plan
+from pymc_miis.samplers.base.plans import BlockPlan, Candidate, Plan
+from pymc_miis.samplers.registry import STRATEGIES
 from pymc_miis.structure.gaussian import gaussian_outputs
 from pymc_miis.sweep.controls import Layout
 
@@ -42,7 +43,7 @@ class BlockFormat:
         owners = {name: owner for name, owner in owners.items() if SEVERAL not in owner}
         names = [name for name in owners if name in graph.unknowns]
         size = 8 * count * (sum(owners[name].size for name in names) + len(sizes))
-        is_listed = plan.kind in record.ENUMERATED
+        is_listed = plan.traits.enumerated
         self._is_listed, few_states = is_listed, is_listed and count <= _FEW_STATES
         fits = store == "auto" and size <= _PARTICLE_BYTES
         self.keeps_particles = store == "particles" or few_states or fits
@@ -67,7 +68,7 @@ class BlockFormat:
         self.context = Values(graph, [graph.outputs[name] for name in context])
         self.header = record.BlockHeader(
             plan.names,
-            plan.kind,
+            plan.label,
             count,
             len(sizes),
             int(plan.colours.max()) + 1,
@@ -77,6 +78,7 @@ class BlockFormat:
             [name for name in moved if name not in names],
             record.packed(self.group),
             record.packed(plan.colours),
+            plan.traits,
         )
         self.specification = self._specify(names, context)
 
@@ -102,8 +104,8 @@ class BlockFormat:
         if names and self.keeps_particles:
             value: DTypeLike = np.float64
             if self._is_listed and set(names) <= set(self._plan.names):
-                ends = [end for x in self._plan.updates for end in x.settings.values()]
-                value = _counter(max(np.abs(end).max() for end in ends))
+                states = [x.states for x in self._plan.updates if x.states is not None]
+                value = _counter(max(np.abs(x).max() for x in states))
             wanted |= {"value": (value, (rows, count)), "weight": (np.float64, (groups, count))}
             wanted |= dict.fromkeys(("pick", "slot"), (_counter(count), (groups,)))
             if context:
@@ -144,6 +146,7 @@ class Recorder:
         self.blocks = [
             BlockFormat(graph, x, options.store, plan.hidden_from(x)) for x in plan.blocks
         ]
+        self._joint_labels = {x.name: x.joint_label for x in STRATEGIES if x.joint_label}
         checked = list(dict.fromkeys(x for block in self.blocks for x in block.header.outputs))
         # Other steps' variables are checked too, as functions may read them from the context.
         beside = [x for block in self.blocks for x in block.header.context if x not in checked]
@@ -176,13 +179,15 @@ class Recorder:
             sizes(layout.audited),
             gaussian_outputs(graph, options.names),
             _labels(graph, checked),
+            list(self._joint_labels.values()),
         )
         self.text, self.prefix = self.header.encoded()
         self.final = Values(graph, [graph.outputs[name] for name in checked])
         self.checksum_weights = np.concatenate(
             [[], *(record.checksum_weights(graph.outputs[name].size) for name in checked)]
         )
-        n_blocks, has_path = len(plan.blocks), int(layout.sloped.size + layout.drifting.size > 0)
+        n_blocks, has_path = len(plan.blocks), int(layout.audited.size > 0)
+        has_joint = has_path or any(x.stands_alone for x in plan.candidates)
         fields: list[tuple[str, DTypeLike, tuple[int, ...]]] = [
             ("header", np.uint8, self.text.shape),
             ("move_rate", float, (n_blocks,)),
@@ -191,7 +196,7 @@ class Recorder:
             ("rejected", np.int64, (int(graph.rejections.is_on),)),
             ("tuned", np.int32, (1,)),
             ("number", np.int64, (1,)),
-            ("joint", np.int8, (n_blocks * has_path,)),
+            ("joint", np.int8, (n_blocks * has_joint,)),
             ("checksum", float, (len(checked),)),
             ("feature", float, (layout.n_features,)),
             ("control", float, (layout.n_controls,)),
@@ -211,6 +216,10 @@ class Recorder:
             for name, dtype, shape in fields
             if 0 not in shape
         }
+
+    def joint_code(self, candidate: Candidate) -> int:
+        """Return what the stat "joint" holds for the blocks that a candidate stands in for."""
+        return 1 + list(self._joint_labels).index(candidate.strategy)
 
     @property
     def bytes_per_draw(self) -> int:

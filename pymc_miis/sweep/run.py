@@ -1,9 +1,11 @@
 """Runs a chain by warm-up's schedule, and freezes it at its first kept draw."""
 
+import itertools
+
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis.adaptation.costs import gradient_cost, is_worth_probing
+from pymc_miis.adaptation.costs import is_worth_probing
 from pymc_miis.adaptation.initialisation import (
     ARRIVAL_UPDATES,
     JITTER,
@@ -22,16 +24,19 @@ from pymc_miis.adaptation.schedule import (
 )
 from pymc_miis.audit.lines import FIRST_LINES, SWEEPS_PER_AUDIT_DRAW, searches_line
 from pymc_miis.density.conditional import check_density, total_log_density
+from pymc_miis.density.gradient import Gradient, gradient_for
 from pymc_miis.graph.model import WIDEST_ANGLE
 from pymc_miis.graph.shortcuts import Shortcut
 from pymc_miis.native import state as states
 from pymc_miis.native.calls import Call, series
 from pymc_miis.native.structs import Stateful
-from pymc_miis.samplers.base.gradient import Hamiltonian
+from pymc_miis.samplers.base.gradient import GradientCache
 from pymc_miis.samplers.base.move import Move
+from pymc_miis.samplers.base.plans import Region
 from pymc_miis.structure.transforms import integer_elements
 from pymc_miis.sweep.chain import Chain, Sampler
 from pymc_miis.sweep.choice import Chooser
+from pymc_miis.sweep.linking import link
 from pymc_miis.sweep.locks import LockWatch
 from pymc_miis.sweep.traps import TrapSearch
 
@@ -44,18 +49,21 @@ class Run(Stateful):
     def __init__(self, sampler: Sampler, rng: np.random.Generator, n_threads: int) -> None:
         self.chain = Chain(sampler, rng, n_threads)
         self._plan, self._graph = sampler.plan, sampler.graph
-        moves = [*(x for block in self._plan.blocks for x in block.updates), *self._plan.extras]
-        shapes = [(x.proposal, x.elements.shape, x.n_particles) for x in moves]
+        moves = [x for block in self._plan.blocks for x in block.updates] + self._plan.joint_moves
+        shapes = [(type(x).__name__, x.elements.shape, x.n_particles) for x in moves]
         self._identity = (
             f"{sampler.recorder.prefix} {sampler.options.scheme} {self._graph.size} {shapes}"
         )
         self.n_sweeps, self.is_frozen, self._adapts = 0, False, sampler.options.adapt
-        self._chooser, self._locks = Chooser(self.chain), LockWatch(self.chain)
+        regions = zip(self._plan.regions, self.chain.teams, strict=True)
+        self._choosers = [Chooser(self.chain, region, teams) for region, teams in regions]
+        self._locks = LockWatch(self.chain)
         self._sweep: Call | None = None
         self._recording, self._n_tuned, self._frozen_at = False, 0, 0
 
     def save(self) -> states.Record:
-        built = {"extras": sorted(self.chain.extras), "probes": sorted(self.chain.probes)}
+        teams = [bool(team.moves) for team in self.chain.all_teams()]
+        built = {"teams": teams, "gradients": sorted(self.chain.gradients)}
         return states.save(self) | built | {"step": self._identity}
 
     def restore(self, record: states.Record) -> None:
@@ -65,10 +73,13 @@ class Run(Stateful):
                 "This sampling_state is that of another step or model. Restore it to a step built "
                 "with the same model and arguments."
             )
-        for number in record["extras"]:
-            self.chain.build_extra(number)
-        for number in record["probes"]:
-            self.chain.build_probe(number)
+        chain = self.chain
+        for team in itertools.compress(chain.all_teams(), record["teams"]):
+            team.build(chain.builder)
+        for number in record["gradients"]:
+            function = self._gradient_of(self._plan.regions[number])
+            assert function is not None
+            chain.gradients[number] = GradientCache(function, chain.state)
         states.restore(self, record)
 
     def sweep(self, warm_up: bool, are_stats_kept: bool) -> dict[str, NDArray]:
@@ -85,7 +96,7 @@ class Run(Stateful):
                 if not warm_up and not self.is_frozen:
                     self._freeze()
                 chain.writer.stats["tuned"][...] = self._n_tuned
-                self._sweep, self._recording = chain.link(learning, not warm_up), not warm_up
+                self._sweep, self._recording = link(chain, learning, not warm_up), not warm_up
         if self.n_sweeps % SWEEPS_PER_AUDIT_DRAW == 0:
             chain.audit.remember()
         if self.is_frozen and searches_line(self.n_sweeps - self._frozen_at):
@@ -112,7 +123,8 @@ class Run(Stateful):
         check_density(graph, state, "at the chain's start", remedy)
         if learning:
             self._jitter()
-        self._chooser.begin(learning)
+        for chooser in self._choosers:
+            chooser.begin(learning)
         for move in chain.running():
             # Without warm-up, even the first update must not depend on the value it moves.
             move.start(state if learning else graph.start, learning)
@@ -164,16 +176,18 @@ class Run(Stateful):
         if far and len(chain.running()) > 1:
             # What the others have learnt belongs to the place that was just left.
             self._arrive()
-        if self._chooser.review(now):
-            self._sweep = None
+        for chooser in self._choosers:
+            if chooser.review(now):
+                self._sweep = None
         chain.history.fade(0.0 if far or now == SETTLED else FADING)
 
     def _freeze(self) -> None:
         chain, self.is_frozen, self._n_tuned = self.chain, True, self.n_sweeps * self._adapts
         if self._adapts and self.n_sweeps:
-            self._chooser.review(self.n_sweeps, is_last=True)
+            for chooser in self._choosers:
+                chooser.review(self.n_sweeps, is_last=True)
             for move in chain.running() if is_worth_refitting(self.n_sweeps) else ():
-                move.finish()
+                move.refit(is_last=True)
             self._verify([move for move in chain.running() if move.checked_at < CHECKS[-1]])
         for move in chain.running():
             move.is_initialising = False
@@ -188,40 +202,38 @@ class Run(Stateful):
     def _search(self) -> None:
         """Find the controls, and what the draws alone could not show: traps, walls and tails."""
         chain = self.chain
-        for number in np.flatnonzero(chain.extra_is_on).tolist():
-            # A black box's calls are too dear for an audit, and its values may be noisy.
-            path = chain.extras[number].proposer
-            chain.has_gradient[number] = (
-                isinstance(path, Hamiltonian) and not path.gradient.function.is_black_box
-            )
+        chain.takes_gradients = True
         centre, spread = chain.history.centre_and_spread(integer_elements(self._graph))
         for number in np.flatnonzero(chain.block_is_on).tolist():
             inputs = chain.sampler.layout.score_inputs[number]
-            for move, scores in zip(chain.updates[number], chain.score_maps[number], strict=True):
-                if inputs.size:
-                    fixed = move.proposer.fixed_states()
-                    scores.fit(move.view.target, inputs, centre, spread, fixed)
+            plans = self._plan.blocks[number].updates if inputs.size else []
+            for plan, move, scores in zip(
+                plans, chain.updates[number], chain.score_maps[number], strict=False
+            ):
+                scores.fit(move.view.target, inputs, centre, spread, plan.states)
         if self.n_sweeps >= SETTLED and self._adapts:
-            self._add_probes()
+            self._add_gradients()
             search = TrapSearch(chain, spread)
             for number, block in enumerate(self._plan.blocks):
                 chain.traps[number] = search.worst(number) if block.has_traps else np.nan
         chain.search_lines(FIRST_LINES)
 
-    def _add_probes(self) -> None:
-        """Give the gradient as a control to a few global values that only their passes move."""
-        chain, plan = self.chain, self._plan
-        for region in plan.regions:
-            number, blocks = region.trajectory, [plan.blocks[x] for x in region.blocks]
-            if number is None or chain.extra_is_on[[number, *region.fields]].any():
+    def _gradient_of(self, region: Region) -> Gradient | None:
+        return gradient_for(self.chain.builder.marginal.graph, region.names)
+
+    def _add_gradients(self) -> None:
+        """Give the gradient as a control to a few global values that only their updates move."""
+        chain = self.chain
+        for number, region in enumerate(self._plan.regions):
+            is_joint = any(x.is_on and x.candidate.stands_alone for x in chain.teams[number])
+            are_global = np.isin(region.elements, chain.sampler.layout.values).all()
+            are_fused = all(self._plan.blocks[x].backend == "fused" for x in region.blocks)
+            if is_joint or not (region.is_coupled and are_global and are_fused):
                 continue
-            elements = plan.extras[number].elements[0]
-            is_wanted = np.isin(elements, chain.sampler.layout.values).all()
-            is_wanted &= all(block.backend == "fused" for block in blocks)
-            if is_wanted and (probe := chain.build_probe(number)) is not None:
-                cost = sum(x.cost() for block in region.blocks for x in chain.updates[block])
-                is_cheap = is_worth_probing(gradient_cost(probe.function.cost), cost)
-                position = chain.state[elements, None]
-                chain.has_gradient[number] = is_cheap and probe.function.verify(
-                    chain.state, position
-                )
+            function = self._gradient_of(region)
+            if function is None or function.native is None:
+                continue
+            gradient = GradientCache(function, chain.state)
+            cost = sum(move.cost() for block in region.blocks for move in chain.updates[block])
+            if is_worth_probing(gradient.cost(), cost) and gradient.verify():
+                chain.gradients[number] = gradient

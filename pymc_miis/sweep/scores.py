@@ -33,6 +33,10 @@ class ScoreMap(Struct):
         self.centre, self.pairs = np.zeros((2, 0, 2))
         self.edges, self.columns, self.entries = np.zeros((3, 0))
 
+    @property
+    def is_fitted(self) -> bool:
+        return bool(self.edges.size)
+
     def fit(
         self,
         target: Target,

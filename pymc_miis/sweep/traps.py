@@ -26,9 +26,9 @@ LEAST_RELIEF = 10.0  # conditional odds wander by a smaller factor on their own
 class _Alternatives:
     """The other states of a pass's groups: all that it enumerates, or the neighbouring counts."""
 
-    def __init__(self, move: Move, state: NDArray) -> None:
+    def __init__(self, move: Move, fixed: NDArray | None, state: NDArray) -> None:
         self.target, self.elements = move.view.target, move.cloud.elements
-        own, fixed = state[self.elements][..., None], move.proposer.fixed_states()
+        own = state[self.elements][..., None]
         self._states = own + np.array([-1.0, 1.0]) if fixed is None else fixed
         self._is_other = (self._states != own).any(axis=1)
         odds = self.log_odds(state)
@@ -47,7 +47,10 @@ class TrapSearch:
         self._chain, self._state, self._spread = chain, chain.state, spread
         self._graph, self._whole = chain.sampler.graph, integer_elements(chain.sampler.graph)
         self._passes = {
-            number: [_Alternatives(move, chain.state) for move in chain.updates[number]]
+            number: [
+                _Alternatives(move, plan.states, chain.state)
+                for move, plan in zip(chain.updates[number], block.updates, strict=True)
+            ]
             for number, block in enumerate(chain.sampler.plan.blocks)
             if block.has_traps
         }

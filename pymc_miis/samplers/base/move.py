@@ -5,8 +5,6 @@ unknowns do for each particle, and evaluates the density there. Each gives the c
 list of calls, and warm-up a few Python methods.
 """
 
-import copy
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -17,9 +15,9 @@ from pymc_miis.density.conditional import Target, check_density
 from pymc_miis.graph.model import ModelGraph
 from pymc_miis.kernel import Cloud
 from pymc_miis.native.calls import Call, callback, series
-from pymc_miis.native.state import Copied
 from pymc_miis.native.structs import Stateful, Struct
-from pymc_miis.samplers.base.proposal import Conditional, Kernel
+from pymc_miis.samplers.base.gradient import GradientCache, Preconditioner
+from pymc_miis.samplers.base.proposal import Conditional
 from pymc_miis.structure.transforms import integer_elements
 
 _NEGLIGIBLE = 40.0  # a fall of the log density beyond which no run could tell
@@ -30,6 +28,9 @@ class Proposer(Struct):
 
     cloud: Cloud
     iteration: int  # the updates that it has learnt from
+
+    def __init__(self, cloud: Cloud) -> None:
+        self.cloud = cloud
 
     @property
     def n_modes(self) -> int:
@@ -45,13 +46,6 @@ class Proposer(Struct):
         """Jump to the bulk of the conditional if the state is far from it, and say if it was."""
         return False
 
-    def auxiliary_calls(self) -> list[Call]:
-        """Return what must run before the paper's kernel T."""
-        return []
-
-    def log_auxiliary(self, points: NDArray) -> NDArray | float:
-        return 0.0
-
     def calls(self) -> list[Call]:
         raise NotImplementedError
 
@@ -59,24 +53,12 @@ class Proposer(Struct):
         """Return what runs after the pick in warm-up."""
         return []
 
-    def refit(self) -> None:
-        """Use what has been learnt. Warm-up calls this at the end of each window."""
-
-    def finish(self) -> None:
-        """Do the same for a last, short window, after which nothing is tuned."""
-        self.refit()
+    def refit(self, is_last: bool) -> None:
+        """Use what has been learnt, as a window ends. Nothing is tuned after the last one."""
 
     def may_be_far(self) -> bool:
         """Say whether the updates so far give reason to `initialise` again."""
         return False
-
-    def fixed_states(self) -> NDArray | None:
-        """Return the particles, if they are the same at every update."""
-        return None
-
-    def offered_controls(self) -> NDArray | None:
-        """Return an array (group, coordinate, 2) that each update fills with mean-zero values."""
-        return None
 
     def cost(self) -> float:
         """Estimate the nanoseconds of an update."""
@@ -107,10 +89,6 @@ class Carry(Struct):
     def jump(self, point: NDArray) -> None:
         """Set the proposal's coordinates of the state, and carry the rest."""
         self.cloud.state[self.cloud.elements] = point
-
-    def followers_points(self) -> list[NDArray]:
-        """Return the particles of each pass that follows: (group, coordinate, particle)."""
-        return []
 
     def verify(self) -> bool:
         """Check a fused density at the last particles. If it is wrong, PyTensor takes over."""
@@ -169,25 +147,40 @@ class Carrying(Carry):
 
 
 class Move(Stateful):
+    """A proposal and a carry. What builds it may set the attributes, for the sweep to record.
+
+    Attributes
+    ----------
+    opening
+        What must run as each sweep begins.
+    gradient, preconditioner
+        The gradient that the move takes, and a covariance to multiply it by.
+    offsets
+        An array (group, coordinate, 2) that each update fills with values of mean zero.
+    followers
+        By block, the particles of each of its updates' groups, if they follow this move's.
+    """
+
     def __init__(
-        self,
-        proposer: Proposer,
-        carry: Carry,
-        graph: ModelGraph,
-        view: Conditional | None = None,
-        transition: Kernel | None = None,
+        self, proposer: Proposer, carry: Carry, graph: ModelGraph, view: Conditional | None = None
     ) -> None:
         self.cloud, self.proposer, self.carry = proposer.cloud, proposer, carry
         self._graph, self._view = graph, view
+        self.opening: list[Call] = []
+        self.gradient: GradientCache | None = None
+        self.preconditioner: Preconditioner | None = None
+        self.offsets: NDArray | None = None
+        self.followers: dict[int, list[NDArray]] = {}
         self.checked_at = 0  # the sweep at which its density was last compared with PyTensor's
-        self.is_initialising = False  # if so, the retained density says nothing about where mass is
-        self.transition = Copied(copy.deepcopy(transition))
+        self.is_initialising = False  # if so, the retained density does not say where mass is
         self.cloud.on_trouble = self._look_closer
 
+    def update_calls(self) -> list[Call]:
+        return [*self.proposer.calls(), *self.carry.calls(), self.cloud.update]
+
     def calls(self, learning: bool) -> list[Call]:
-        proposer, kernel = self.proposer, [self._transit] * bool(self.transition.value)
-        calls = [*proposer.auxiliary_calls(), *kernel, *proposer.calls(), *self.carry.calls()]
-        return [*calls, self.cloud.update, *kernel, *proposer.learning_calls() * learning]
+        calls = self.update_calls()
+        return calls + self.proposer.learning_calls() if learning else calls
 
     @property
     def view(self) -> Conditional:
@@ -213,24 +206,12 @@ class Move(Stateful):
         self.carry.refit()
         return far
 
-    def refit(self) -> None:
-        self.proposer.refit()
-        self.carry.refit()
-
-    def finish(self) -> None:
-        self.proposer.finish()
+    def refit(self, is_last: bool = False) -> None:
+        self.proposer.refit(is_last)
         self.carry.refit()
 
     def cost(self) -> float:
         return self.proposer.cost() + self.carry.cost()
-
-    @callback
-    def _transit(self) -> None:
-        def given_auxiliary(points: NDArray) -> NDArray:
-            return self.view.log_density(points) + self.proposer.log_auxiliary(points)
-
-        state, elements = self.cloud.state, self.cloud.elements
-        state[elements] = self.transition.value.move(state[elements], given_auxiliary, self.view)
 
     @callback
     def _look_closer(self) -> None:

@@ -1,91 +1,98 @@
-"""The plan: plain data that says which moves a chain may run, and nothing of how."""
+"""The plan: data that says which moves a chain may run. All chains share it."""
 
-import dataclasses
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis.structure.labels import Tables
-from pymc_miis.structure.precision import Precision
-
-
-@dataclass(frozen=True, eq=False)
-class FieldPlan:
-    """A field, and the `members` that its moves' particles hold: itself, its scales and peers."""
-
-    precision: Precision
-    members: NDArray
-    scales: NDArray  # those that it follows
-    n_particles: int
+from pymc_miis.adaptation.choice import HOPED_TIME
+from pymc_miis.density.store import Densities
+from pymc_miis.native.random import Random
+from pymc_miis.record.traits import Traits
+from pymc_miis.samplers.base.builder import Builder
+from pymc_miis.samplers.base.move import Move
 
 
 @dataclass(frozen=True, eq=False)
 class MovePlan:
-    """One call of the kernel, on independent groups of equal size.
+    """One call of the kernel, on independent groups of equal size. Each algorithm has a subclass.
 
     Attributes
     ----------
-    proposal : str
-        "fitted", "random walk", "enumeration", "window", "counts", "trajectory", "orbit" or
-        "scripted".
     elements
         Shape (group, coordinate): the places in the flat state that the proposal moves.
-    settings
-        What only this kind of proposal needs.
-    followers
-        The block that follows each particle, or None if everything else stays.
-    field
-        The field that an orbit moves, or that follows each particle.
-    tables
-        Those of a chain of labels, which is drawn whole.
-    cost
-        A guess of the nanoseconds of an update, for a move that warm-up may leave out.
+    colour
+        Moves of one colour are independent, and may run side by side.
+    states
+        The particles, as (group, coordinate, particle), if they are the same at every update.
+    pulled
+        The variables whose conditional mean the move estimates, in the stat "pull".
+    has_gradient
+        Whether the move takes the gradient in its elements, which is then recorded as a control.
     """
 
-    proposal: str
     elements: NDArray
     n_particles: int
+    _: KW_ONLY
     colour: int = 0
-    settings: dict[str, Any] = dataclasses.field(default_factory=dict)
-    followers: int | None = None
-    cost: float = 0.0
-    field: FieldPlan | None = None
-    tables: Tables | None = None
+    states: NDArray | None = None
+    pulled: tuple[str, ...] = ()
+    has_gradient: ClassVar[bool] = False
+
+    def build(self, builder: Builder, random: Random) -> Move:
+        """Make the move for one chain."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True, eq=False)
 class BlockPlan:
-    """Variables whose particles are recorded together.
+    """Variables whose particles are recorded together, and their Gibbs updates.
 
-    A block too large for a fitted proposal has groups but no passes, and a trajectory moves it.
+    Attributes
+    ----------
+    strategy, label
+        The name of the strategy that made it, and what the stats call its proposal.
+    groups
+        Pairs of a colour and of elements, in the order of `updates`.
+    updates
+        There are none if the block is too large for any but a joint move.
+    culprits
+        The terms that tie its elements together.
+    backend
+        "fused", "pytensor" or "black box": the slowest that it needs.
+    neighbours
+        The other unknowns that its conditional reads.
+    tied_by
+        The strategy by which it moves together with the continuous unknowns, if one does that.
+    is_summed
+        Whether the continuous unknowns move with it summed out.
+    prelude
+        A move that runs just before the updates, and is not recorded.
+    companions
+        Moves that run at the start of each sweep, and are not recorded.
     """
 
     names: list[str]
-    kind: str
+    strategy: str
+    label: str
+    traits: Traits
     n_particles: int
-    groups: list[tuple[int, NDArray]]  # (colour, elements), in the order of the passes
+    groups: list[tuple[int, NDArray]]
     updates: list[MovePlan]
-    culprits: list[str]  # the terms that tie its elements together
-    backend: str  # "fused", "pytensor" or "black box": the slowest that it needs
-    neighbours: NDArray  # the other unknowns that its conditional reads
-    is_summed: bool = False  # whether the continuous unknowns move with it summed out
-    window: MovePlan | None = None  # if so, but only over some states, the move that draws it
-
-    @property
-    def is_drawn_jointly(self) -> bool:
-        """Whether its groups' weights are only their marginal chances under one joint draw."""
-        return self.kind in ("chain", "selection")
-
-    @property
-    def is_discrete(self) -> bool:
-        return self.is_drawn_jointly or self.kind in ("enumeration", "counts")
+    culprits: list[str]
+    backend: str
+    neighbours: NDArray
+    tied_by: str | None = None
+    is_summed: bool = False
+    prelude: MovePlan | None = None
+    companions: list[MovePlan] = field(default_factory=list)
 
     @property
     def has_traps(self) -> bool:
         """Whether warm-up checks if its discrete values are trapped."""
-        return self.kind in ("enumeration", "counts") and self.backend != "black box"
+        return self.traits.trappable and self.backend != "black box"
 
     @property
     def elements(self) -> NDArray:
@@ -101,36 +108,89 @@ class BlockPlan:
 
 
 @dataclass(frozen=True, eq=False)
-class Region:
-    """Blocks of continuous unknowns, and the further moves among which warm-up chooses for them.
+class Candidate:
+    """Joint moves that warm-up may switch on for a region, all together.
 
-    The trajectory, or the moves of the fields together, may replace the blocks' passes. The last of
-    those moves then stands in for them in the record. Warm-up starts with the fields, if there are
-    any and the model is not one that suits the passes.
+    Attributes
+    ----------
+    cost
+        A guess of the nanoseconds that they take, before any has been built.
+    stands_alone
+        Whether they move the whole region, and so may replace its blocks' updates. The last of the
+        moves is then recorded in their place.
+    combines
+        Whether they may run beside those updates.
+    is_preferred
+        Whether warm-up starts with them.
+    is_required
+        Whether the blocks' updates leave something out without them.
+    is_binding
+        Whether nothing may replace them.
+    is_cheap
+        Whether they join the blocks' updates without waiting for slow mixing.
+    hoped_time, gain
+        The autocorrelation time that they are credited with before a trial, and a guess of how much
+        more precise their means are than their draws.
+    roles
+        What some variables are to them, for the table that a step shows.
+    """
+
+    strategy: str
+    moves: list[MovePlan]
+    cost: float = 0.0
+    _: KW_ONLY
+    stands_alone: bool = True
+    combines: bool = False
+    is_preferred: bool = False
+    is_required: bool = False
+    is_binding: bool = False
+    is_cheap: bool = False
+    hoped_time: float = HOPED_TIME
+    gain: float = 1.0
+    roles: Mapping[str, str] = field(default_factory=dict)
+
+    def confirmed_cost(self, densities: Densities) -> float:
+        """Prepare what takes long, such as a gradient. The cost is infinite if that fails."""
+        return self.cost
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """Blocks of continuous unknowns, for which warm-up chooses among the same candidates.
+
+    Attributes
+    ----------
+    names, elements
+        Those of all the blocks, in the model's order.
+    is_coupled
+        Whether any two of its unknowns may depend on each other.
     """
 
     blocks: list[int]
-    extras: list[int]
-    trajectory: int | None
-    fields: list[int]
-    required: list[int]  # the extras without which the passes leave something out
-    keeps_fields: bool = False  # whether some indicators need them
-    suits_passes: bool = False
+    names: list[str]
+    elements: NDArray
+    is_coupled: bool
+    candidates: list[Candidate] = field(default_factory=list)
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """A sweep runs those of `extras` that are switched on, and then the blocks' passes."""
+    """A sweep runs the candidates that are switched on, and then the blocks' updates."""
 
-    step: str
     blocks: list[BlockPlan]
-    extras: list[MovePlan]
-    required: list[int]  # the extras of no territory, which are always on
     regions: list[Region]
+
+    @property
+    def candidates(self) -> list[Candidate]:
+        return [candidate for region in self.regions for candidate in region.candidates]
+
+    @property
+    def joint_moves(self) -> list[MovePlan]:
+        return [move for candidate in self.candidates for move in candidate.moves]
 
     def hidden_from(self, block: BlockPlan) -> set[str]:
         """Name the variables whose values mean nothing beside the particles of `block`."""
-        if block.kind == "selection":
-            return {name for x in self.blocks if not x.is_discrete for name in x.names}
-        earlier = self.blocks[: self.blocks.index(block) + 1]
-        return {name for x in self.blocks if x.is_summed and x not in earlier for name in x.names}
+        if block.traits.switching:
+            return {name for x in self.blocks if not x.traits.discrete for name in x.names}
+        later = self.blocks[self.blocks.index(block) + 1 :]
+        return {name for x in later if x.is_summed for name in x.names}

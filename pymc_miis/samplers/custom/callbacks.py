@@ -16,20 +16,22 @@ CALLBACK_COST = 150_000.0
 class UserProposer(Proposer):
     unsaved = ("_auxiliary",)
 
-    def __init__(self, cloud: Cloud, view: Conditional, template: Proposal) -> None:
-        self.cloud, self._view, self.proposal = cloud, view, Copied(copy.deepcopy(template))
+    def __init__(
+        self, cloud: Cloud, view: Conditional, template: Proposal, has_kernel: bool
+    ) -> None:
+        self.cloud, self._view = cloud, view
+        self.proposal = Copied(copy.deepcopy(template))
+        self._has_kernel = has_kernel
 
     def start(self, state: NDArray, learns: bool) -> None:
         self.proposal.value.start(state[self.cloud.elements], self._view, learns)
-
-    def auxiliary_calls(self) -> list[Call]:
-        return [self._draw_auxiliary]
 
     def log_auxiliary(self, points: NDArray) -> NDArray | float:
         return self.proposal.value.log_auxiliary(self._auxiliary, points, self._view)
 
     def calls(self) -> list[Call]:
-        return [self._propose]
+        # Under a kernel, the move draws the auxiliary variable itself, before the kernel runs.
+        return [self._propose] if self._has_kernel else [self.draw_auxiliary, self._propose]
 
     def learning_calls(self) -> list[Call]:
         return [self._tune]
@@ -38,7 +40,7 @@ class UserProposer(Proposer):
         return CALLBACK_COST
 
     @callback
-    def _draw_auxiliary(self) -> None:
+    def draw_auxiliary(self) -> None:
         current = self.cloud.state[self.cloud.elements]
         self._auxiliary = self.proposal.value.draw_auxiliary(current, self._view)
 

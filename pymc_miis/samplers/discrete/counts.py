@@ -7,13 +7,13 @@ spike, a minor mode, nor the flank of a mode that faces a wide gap is left to ch
 """
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pymc_miis.adaptation.costs import proposal_cost
 from pymc_miis.adaptation.initialisation import far_rise
+from pymc_miis.density.store import Prior
 from pymc_miis.kernel import Cloud
 from pymc_miis.native.calls import Call, inner, routine
 from pymc_miis.native.random import uniform
@@ -28,9 +28,6 @@ KNOTS_BY_POWER = {1.0: 24, 0.25: 10}  # a root of the density is wider, and lift
 TABLE_SHARE = 0.75  # the rest goes to the heavy tails around the modes
 KEPT_COUNTS = 48  # picks, of which every third is a knot
 BLACK_BOX_SCANS = (16, 64)  # a scan takes about a hundred calls
-
-# Maps elements, a number of draws, the state and a generator to values (element, draw).
-Prior = Callable[[NDArray, int, NDArray, np.random.Generator], NDArray]
 
 
 def scan_breadth(n_groups: int, costly: bool) -> int:
@@ -68,7 +65,7 @@ class Counts(Proposer):
         self.iteration *= not far.any()
         return bool(far.any())
 
-    def refit(self) -> None:
+    def refit(self, is_last: bool) -> None:
         costly = self._view.target.density.is_black_box
         if not costly or self.iteration in BLACK_BOX_SCANS:
             self._scan(self.cloud.state)

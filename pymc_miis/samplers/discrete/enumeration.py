@@ -11,7 +11,6 @@ from pymc_miis.native.arrays import log_in_place
 from pymc_miis.native.calls import Call, inner, routine
 from pymc_miis.native.structs import Floats, Floats2, Floats3
 from pymc_miis.samplers.base.move import Proposer, Stay
-from pymc_miis.samplers.base.proposal import Conditional
 from pymc_miis.structure.labels import joint_states
 
 
@@ -22,14 +21,11 @@ class Enumeration(Proposer):
     _low: Floats2
     _strides: Floats2
 
-    def __init__(self, cloud: Cloud, view: Conditional | None, low: NDArray, high: NDArray) -> None:
+    def __init__(self, cloud: Cloud, low: NDArray, high: NDArray) -> None:
         self.cloud, self._low, lengths = cloud, low, high - low + 1
         self._strides = np.cumprod(lengths, axis=1) / lengths
         self.states, exists = joint_states(low, high, cloud.points.shape[2])
         cloud.log_correction[~exists] = -np.inf
-
-    def fixed_states(self) -> NDArray:
-        return self.states
 
     def calls(self) -> list[Call]:
         return [self._propose]
@@ -62,13 +58,13 @@ class Window(Proposer):
     _totals: Floats
     _count: float
 
-    def __init__(self, cloud: Cloud, view: Conditional) -> None:
+    def __init__(self, cloud: Cloud) -> None:
         self.cloud, (self._origins, self._totals) = cloud, np.zeros((2, len(cloud.slot)))
 
     def start(self, state: NDArray, learns: bool) -> None:
         self._lay_grid(state[self.cloud.elements[:, 0]])
 
-    def refit(self) -> None:
+    def refit(self, is_last: bool) -> None:
         if self._count:
             self._lay_grid(self._totals / self._count)
         self._totals[...] = self._count = 0.0

@@ -1,17 +1,31 @@
-"""Decide which discrete unknowns the continuous ones move without."""
+"""Sum discrete unknowns out of the density on which the continuous ones move.
 
-import contextlib
-from dataclasses import replace
+This is a partially collapsed Gibbs sampler (van Dyk and Park, 2008). It is valid because the labels
+are drawn afresh, given the continuous unknowns, before anything reads them.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pymc_miis.adaptation.initialisation import JITTER
-from pymc_miis.density.store import Densities
+from pymc_miis.density.evaluator import Values
+from pymc_miis.graph.shortcuts import Shortcut
 from pymc_miis.graph.substitution import Unsubstitutable
+from pymc_miis.native.random import Random
+from pymc_miis.record.traits import Traits
+from pymc_miis.samplers.base.builder import Builder
+from pymc_miis.samplers.base.move import Move
 from pymc_miis.samplers.base.plans import BlockPlan, MovePlan
+from pymc_miis.samplers.base.strategy import NotApplicable, Problem, Strategy
+from pymc_miis.samplers.discrete.enumeration import Enumeration, Redraw, Window
+from pymc_miis.samplers.discrete.forward_backward import ForwardBackward
 from pymc_miis.samplers.discrete.marginal_model import summed_out
+from pymc_miis.samplers.discrete.strategy import EnumerationPlan
 from pymc_miis.structure.labels import Reading, Tables
 from pymc_miis.structure.support import state_ranges
+from pymc_miis.structure.transforms import integer_elements
 
 FEW_STATES = 8  # summing so few out costs a small multiple of what the joint density does
 LARGEST_TABLE = 60_000  # rows times states; beyond, a particle takes over 100 microseconds
@@ -24,87 +38,145 @@ def window_width(n_rows: int) -> int:
     return width if width >= 16 else 0
 
 
-def sum_out(densities: Densities, block: BlockPlan, moving: list[str]) -> BlockPlan:
-    """Take a block out of the densities of the `moving` variables, if that is possible and pays.
+class _SumOut(Strategy):
+    shortcut = Shortcut.LABELS
 
-    The plan that is returned then draws it afresh after they have moved.
-    """
-    graph = densities.marginal.graph
-    if block.backend != "fused" or not np.isin(graph.elements(moving), block.neighbours).any():
-        return block
-    # A label beside one that is summed out already would need the two tables' product.
-    if not graph.names_of(block.neighbours).isdisjoint(graph.summed):
-        return block
-    reading = Reading(graph, block.names)
-    if not (
-        reading.is_sparse and reading.has_children and _is_translated_rightly(densities, block)
-    ):
-        return block
-    ways = [_chain] * _may_be_chain(block)
-    ways += [] if block.colours.any() else [_groups if block.kind == "enumeration" else _windows]
-    with contextlib.suppress(Unsubstitutable):
-        for tabulate in ways:
-            if (found := tabulate(densities, reading, block)) is not None:
-                densities.sum_out(summed_out(graph, reading, found[0]))
-                return replace(found[1], is_summed=True)
-    return block
+    def tie(
+        self, problem: Problem, block: BlockPlan, continuous: list[str], others: Sequence[BlockPlan]
+    ) -> BlockPlan:
+        graph = problem.marginal.graph
+        if any(other.traits.switching for other in others):
+            raise NotApplicable("the continuous unknowns move with indicators already")
+        if block.backend != "fused":
+            raise NotApplicable("the sum is built from fused terms, and theirs are not fused")
+        if not np.isin(graph.elements(continuous), block.neighbours).any():
+            raise NotApplicable("no continuous unknown depends on them")
+        # That would need the product of the two tables.
+        if not graph.names_of(block.neighbours).isdisjoint(graph.summed):
+            raise NotApplicable("they share a row with labels that are summed out already")
+        self._check(block)
+        reading = Reading(graph, block.names)
+        if not (reading.is_sparse and reading.has_children):
+            raise NotApplicable("no row reads them beside their prior, or one reads too many")
+        if not _is_translated_rightly(problem, block):
+            raise NotApplicable("their fused terms differ from PyMC's own")
+        try:
+            tables, plan = self._tabulate(problem, reading, block)
+            problem.densities.sum_out(summed_out(graph, reading, tables))
+        except Unsubstitutable:
+            raise NotApplicable("an opaque Op or a scan reads them") from None
+        return replace(plan, is_summed=True, tied_by=self.name)
+
+    def _check(self, block: BlockPlan) -> None:
+        """Raise what is plain without reading the terms."""
+        raise NotImplementedError
+
+    def _tabulate(
+        self, problem: Problem, reading: Reading, block: BlockPlan
+    ) -> tuple[Tables, BlockPlan]:
+        """Return the tables to sum over, and the plan that draws the block afresh."""
+        raise NotImplementedError
 
 
-def _may_be_chain(block: BlockPlan) -> bool:
-    """Short sequences can be enumerated too, but beyond a few states that costs more."""
-    are_many = block.sizes.max() > 2 and block.n_particles > FEW_STATES
-    return block.kind == "enumeration" and bool(block.colours.any() or are_many)
-
-
-def _is_translated_rightly(densities: Densities, block: BlockPlan) -> bool:
-    """Compare the terms with PyMC's own before a sum is built on them, as it has no fallback."""
-    graph, target = densities.graph, densities.target(block.updates[0].elements)
-    state = graph.start + JITTER * np.cos(np.arange(graph.size))
-    whole = graph.elements([name for name in graph.unknowns if graph.is_discrete(name)])
-    state[whole] = graph.start[whole]
+def _is_translated_rightly(problem: Problem, block: BlockPlan) -> bool:
+    """Compare the terms with PyMC's own, before a sum is built on them."""
+    graph = problem.graph
+    target = problem.densities.target(block.updates[0].elements)
+    shift = JITTER * np.cos(np.arange(graph.size))
+    state = np.where(integer_elements(graph), graph.start, graph.start + shift)
     low, high = (x[target.elements, None] for x in state_ranges(graph, block.names))
     points = np.clip(state[target.elements, None] + np.array([0, 1, -1, 2]), low, high)
     return not target.wrong_terms(state, points)
 
 
-def _is_affordable(reading: Reading, n_states: int) -> bool:
-    return n_states <= FEW_STATES or reading.n_rows * n_states <= LARGEST_TABLE
+@dataclass(frozen=True, eq=False)
+class _WindowPlan(MovePlan):
+    def build(self, builder: Builder, random: Random) -> Move:
+        cloud = builder.cloud(self.elements, self.n_particles, random)
+        target = builder.joint.target(self.elements)
+        view = builder.conditional(target, self.n_particles, random)
+        window = Window(cloud)
+        move = builder.gibbs_update(window, view, Redraw(cloud, target))
+        move.opening = [window.open]
+        return move
 
 
-def _groups(
-    densities: Densities, reading: Reading, block: BlockPlan
-) -> tuple[Tables, BlockPlan] | None:
-    if not _is_affordable(reading, block.n_particles):
-        return None
-    low, high = state_ranges(densities.graph, block.names)
-    own = []
-    for size in np.unique(block.sizes):
-        groups = np.vstack([x for _, x in block.groups if x.shape[1] == size])
-        own.append(reading.of_groups(groups, low[groups], high[groups], block.n_particles))
-    return Tables(block.names, own), block
+class Marginalisation(_SumOut):
+    """For groups of labels that are independent given the continuous unknowns."""
+
+    name = "marginalisation"
+
+    def _check(self, block: BlockPlan) -> None:
+        if block.colours.any():
+            raise NotApplicable("rows tie them to each other")
+
+    def _tabulate(
+        self, problem: Problem, reading: Reading, block: BlockPlan
+    ) -> tuple[Tables, BlockPlan]:
+        if not block.traits.enumerated:
+            return self._over_windows(reading, block)
+        count = block.n_particles
+        if count > FEW_STATES and reading.n_rows * count > LARGEST_TABLE:
+            raise NotApplicable(f"their rows times their states exceed {LARGEST_TABLE:,}")
+        low, high = state_ranges(problem.graph, block.names)
+        tables = []
+        for size in np.unique(block.sizes):
+            groups = np.vstack([x for _, x in block.groups if x.shape[1] == size])
+            tables.append(reading.of_groups(groups, low[groups], high[groups], count))
+        return Tables(block.names, tables), block
+
+    def _over_windows(self, reading: Reading, block: BlockPlan) -> tuple[Tables, BlockPlan]:
+        """An integer with too many states is summed over a window, which warm-up lays around it."""
+        if not (width := window_width(reading.n_rows)):
+            raise NotApplicable("too many rows read them to sum over a window of states")
+        tables = Tables(block.names, [reading.of_windows(width)])
+        return tables, replace(block, prelude=_WindowPlan(block.elements[:, None], width))
 
 
-def _windows(
-    densities: Densities, reading: Reading, block: BlockPlan
-) -> tuple[Tables, BlockPlan] | None:
-    """An integer with too many states is summed over a window, which warm-up lays around it."""
-    if not (width := window_width(reading.n_rows)):
-        return None
-    window = MovePlan("window", block.elements[:, None], width)
-    return Tables(block.names, [reading.of_windows(width)]), replace(block, window=window)
+@dataclass(frozen=True, eq=False)
+class _ChainPlan(EnumerationPlan):
+    tables: Tables
+
+    def build(self, builder: Builder, random: Random) -> Move:
+        densities, tables = builder.joint, self.tables
+        cloud = builder.cloud(self.elements, self.n_particles, random)
+        nodes = [*tables.own, *filter(None, [tables.pairs])]
+        values = densities.cached(tables, lambda: Values(densities.graph, nodes))
+        carry = ForwardBackward(cloud, densities.target(self.elements[::2]), values)
+        return Move(Enumeration(cloud, self.low, self.high), carry, densities.graph)
 
 
-def _chain(
-    densities: Densities, reading: Reading, block: BlockPlan
-) -> tuple[Tables, BlockPlan] | None:
-    low, high = state_ranges(densities.graph, block.names)
-    count = int((high - low)[block.elements].max()) + 1
-    if count > MOST_CHAIN_STATES or (order := reading.path()) is None:
-        return None
-    tables = reading.of_chain(order, low, high)
-    path = reading.elements[order, None]
-    settings = {"low": low[path], "high": high[path]}
-    draw = MovePlan("enumeration", path, count, settings=settings, tables=tables)
-    return tables, replace(
-        block, kind="chain", n_particles=count, groups=[(0, path)], updates=[draw]
-    )
+class HiddenMarkov(_SumOut):
+    """For labels that rows tie to their neighbours only. The whole path is drawn at once."""
+
+    name = "forward_backward"
+
+    def _check(self, block: BlockPlan) -> None:
+        if not block.traits.enumerated:
+            raise NotApplicable("they have too many states")
+        # Short sequences can be enumerated too, but beyond a few states that costs more.
+        are_many = block.sizes.max() > 2 and block.n_particles > FEW_STATES
+        if not (block.colours.any() or are_many):
+            raise NotApplicable("they are independent, or have few enough joint states to list")
+
+    def _tabulate(
+        self, problem: Problem, reading: Reading, block: BlockPlan
+    ) -> tuple[Tables, BlockPlan]:
+        low, high = state_ranges(problem.graph, block.names)
+        count = int((high - low)[block.elements].max()) + 1
+        if count > MOST_CHAIN_STATES:
+            raise NotApplicable(f"they have more than {MOST_CHAIN_STATES} states")
+        if (order := reading.path()) is None:
+            raise NotApplicable("rows do not tie them into chains of the first order")
+        tables = reading.of_chain(order, low, high)
+        path = reading.elements[order, None]
+        plan = replace(
+            block,
+            strategy=self.name,
+            label="chain",
+            traits=Traits(discrete=True, enumerated=True, drawn_jointly=True),
+            n_particles=count,
+            groups=[(0, path)],
+            updates=[_ChainPlan(path, count, low[path], high[path], tables)],
+        )
+        return tables, plan

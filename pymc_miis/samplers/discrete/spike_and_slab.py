@@ -4,21 +4,37 @@ The indicators are scales of a field, which follows them. For Gaussian rows, tha
 coefficients out, however wide their slab is.
 """
 
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
 import numpy as np
 from numpy.typing import NDArray
 
 from pymc_miis.density.conditional import Target
+from pymc_miis.density.gradient import gradient_of
+from pymc_miis.graph.shortcuts import Shortcut
 from pymc_miis.kernel import Cloud
 from pymc_miis.native.calls import Call, inner, routine, run, series
-from pymc_miis.native.random import uniform
+from pymc_miis.native.random import Random, uniform
 from pymc_miis.native.simd import WIDTH
 from pymc_miis.native.structs import Flags, Floats, Floats2, Ints, Ints2
+from pymc_miis.record.traits import Traits
+from pymc_miis.samplers.base.blocks import backend_of
+from pymc_miis.samplers.base.builder import Builder
 from pymc_miis.samplers.base.move import Move, Proposer
-from pymc_miis.samplers.discrete.enumeration import JointDraw
+from pymc_miis.samplers.base.plans import BlockPlan
+from pymc_miis.samplers.base.strategy import NotApplicable, Problem, Strategy
+from pymc_miis.samplers.discrete.enumeration import Enumeration, JointDraw
+from pymc_miis.samplers.latent_gaussian.analysis.fields import find_fields
+from pymc_miis.samplers.latent_gaussian.approximation import FieldPlan
 from pymc_miis.samplers.latent_gaussian.joint_update import JointUpdate
+from pymc_miis.samplers.latent_gaussian.plans import CarriesField, approximation_of
+from pymc_miis.samplers.latent_gaussian.strategy import MOST_HYPERPARAMETERS
+from pymc_miis.structure.support import state_ranges
 
 REFITS_BEFORE_PARTNERS, N_PARTNERS = 4, 4  # by then the sites have been fitted
 
+COSTLIEST_SELECTION = 3e9  # indicators times the multiplications of a factor: a second a sweep
 _TOGETHER = 3  # indicators in an update, whose states fill the eight lanes
 
 
@@ -143,3 +159,69 @@ def _note(selection: SpikeAndSlab, inside: Cloud, i: int) -> None:
     for n in range(WIDTH):
         chances[int(inside.points[0, i, n] - low)] += inside.weights[0, n]
     selection.cloud.pick[i] = int(inside.state[inside.elements[0, i]] - low)
+
+
+@dataclass(frozen=True, eq=False)
+class _IndicatorPlan(CarriesField):
+    low: NDArray
+
+    def build(self, builder: Builder, random: Random) -> Move:
+        graph = builder.joint.graph
+        cloud = builder.cloud(self.elements, self.n_particles, random)
+        joint = builder.joint.target(np.append(self.elements, self.field.members)[None])
+        inside = builder.cloud(joint.elements, WIDTH, random)
+        field = approximation_of(builder, self.field)
+        follow = JointUpdate(inside, field, self.elements.size, joint)
+        within = Move(Flips(inside, self.low[:, 0]), follow, graph)
+        carry = SpikeAndSlab(cloud, joint, within)
+        return Move(Enumeration(cloud, self.low, self.low + 1), carry, graph)
+
+
+class Selection(Strategy):
+    """For a block of indicators, each of which switches a part of a field."""
+
+    name = "spike_and_slab"
+    shortcut = Shortcut.LABELS
+
+    def tie(
+        self, problem: Problem, block: BlockPlan, continuous: list[str], others: Sequence[BlockPlan]
+    ) -> BlockPlan:
+        if any(other.tied_by for other in others):
+            raise NotApplicable("the continuous unknowns move with other discrete ones already")
+        low, high = (x[block.elements, None] for x in state_ranges(problem.graph, block.names))
+        if np.any(high - low != 1):
+            raise NotApplicable("they have more than two states")
+        elements, field = block.elements[:, None], _switched_field(problem, block, continuous)
+        states = np.dstack([low, high])
+        return replace(
+            block,
+            strategy=self.name,
+            label="selection",
+            traits=Traits(discrete=True, enumerated=True, drawn_jointly=True, switching=True),
+            n_particles=2,
+            groups=[(0, elements)],
+            updates=[_IndicatorPlan(elements, 2, field, low, states=states)],
+            tied_by=self.name,
+        )
+
+
+def _switched_field(problem: Problem, block: BlockPlan, names: list[str]) -> FieldPlan:
+    graph, options = problem.graph, problem.options
+    size, members = block.elements.size, graph.elements(names)
+    if graph.without & {Shortcut.FIELDS, Shortcut.GRADIENT}:
+        raise NotApplicable("it needs the strategy latent_gaussian")
+    if any(name in names for given in options.blocks or [] for name in given):
+        raise NotApplicable("some continuous variables were given a block of their own")
+    if block.backend == "black box" or backend_of(graph, names) == "black box":
+        raise NotApplicable("the model has a black box")
+    fields = find_fields(graph, names, least=size) if size <= members.size else []
+    if len(fields) != 1 or members.size - fields[0].size > MOST_HYPERPARAMETERS:
+        raise NotApplicable("the continuous unknowns do not form one field of their number")
+    precision = fields[0]
+    if not np.isin(block.elements, precision.inputs[precision.shaping]).all():
+        raise NotApplicable("not each of them switches a part of the field")
+    if size * precision.work > COSTLIEST_SELECTION:
+        raise NotApplicable("the field is too costly to factor for each of them")
+    if gradient_of(graph, names) is None:
+        raise NotApplicable("the continuous unknowns have no gradient")
+    return FieldPlan(precision, members, np.setdiff1d(members, precision.elements), WIDTH)

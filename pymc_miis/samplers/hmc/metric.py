@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 
 from pymc_miis.adaptation.costs import leapfrog_cost
 from pymc_miis.native import batched
-from pymc_miis.native.calls import inner
+from pymc_miis.native.calls import Call, inner, routine
 from pymc_miis.native.structs import Floats, Floats2, Struct
+from pymc_miis.samplers.base.gradient import Preconditioner
 
 FEWEST_FOR_CORRELATIONS = 24  # draws; before that the chain may still be on its way
 MOST_RESCALING = 1e3  # in one window, lest a few far draws decide
@@ -110,3 +111,19 @@ def times_covariance(metric: Metric, values: Floats, out: Floats) -> None:
     stretch(metric, out, np.float64(1))
     for i in range(len(out)):
         out[i] *= scales[i]
+
+
+class MetricCovariance(Preconditioner):
+    _metric: Metric
+
+    def __init__(self, metric: Metric, elements: NDArray) -> None:
+        self._metric, self.elements = metric, elements
+        self.vector = np.zeros(len(elements))
+
+    def calls(self) -> list[Call]:
+        return [self._multiply]
+
+    @routine
+    def _multiply(self) -> int:
+        times_covariance(self._metric, self.vector, self.vector)
+        return 0

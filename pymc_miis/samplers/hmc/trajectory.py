@@ -16,7 +16,7 @@ from pymc_miis.native import batched
 from pymc_miis.native.calls import Call, inner, routine, run
 from pymc_miis.native.random import fill_normal, uniform
 from pymc_miis.native.structs import Floats, Floats2
-from pymc_miis.samplers.base.gradient import Hamiltonian
+from pymc_miis.samplers.base.hamiltonian import Hamiltonian
 from pymc_miis.samplers.base.move import Carry
 from pymc_miis.samplers.hmc import metric
 from pymc_miis.samplers.hmc.metric import (
@@ -116,24 +116,23 @@ class WindowedHMC(Hamiltonian):
     def learning_calls(self) -> list[Call]:
         return [self.gradient.at_state, self._observe]
 
-    def refit(self) -> None:
+    def refit(self, is_last: bool) -> None:
+        if is_last:
+            return  # no updates are left to tune the step to another metric
         size, kept = self._draws.shape[::-1]
         count = min(draws_for_metric(self._n_seen), kept)
         rows = (self._n_seen - 1 - np.arange(count)) % kept
         rows = rows[np.isfinite(self._slopes[rows]).all(axis=1)]
         if len(rows) >= 2:
-            most = most_directions(len(rows), size, self.gradient_cost())
+            most = most_directions(len(rows), size, self.gradient.cost())
             self.metric.learn(self._draws[rows], self._slopes[rows], most)
             self._since_refit //= 4
         rise, self._height = self.gradient.here[0] - self._height, self.gradient.here[0]
         self._rise = rise if self.iteration >= SETTLED else 0.0
 
-    def finish(self) -> None:
-        """Keep the metric, since no updates are left to tune the step to another."""
-
     def cost(self) -> float:
         size, rank = self._draws.shape[1], len(self.metric.basis)
-        return (self._n_steps + 1) * (self.gradient_cost() + leapfrog_cost(size, rank))
+        return (self._n_steps + 1) * (self.gradient.cost() + leapfrog_cost(size, rank))
 
     @routine
     def _propose(self) -> int:

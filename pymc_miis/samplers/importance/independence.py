@@ -10,6 +10,7 @@ from pymc_miis.adaptation.costs import proposal_cost
 from pymc_miis.adaptation.initialisation import far_rise
 from pymc_miis.adaptation.optimiser import FIRST_SCALE, LARGEST_FITTED_GROUP, first_guess
 from pymc_miis.adaptation.schedule import FADING, FEWEST_TRIES
+from pymc_miis.density.store import Prior
 from pymc_miis.kernel import Cloud
 from pymc_miis.native import batched
 from pymc_miis.native.calls import Call, inner, routine, run
@@ -19,7 +20,6 @@ from pymc_miis.samplers.base import designs
 from pymc_miis.samplers.base.designs import Design
 from pymc_miis.samplers.base.move import Carry, Proposer
 from pymc_miis.samplers.base.proposal import Conditional
-from pymc_miis.samplers.discrete.counts import Prior
 from pymc_miis.samplers.importance import manly as warp
 from pymc_miis.samplers.importance import mixture as modes
 from pymc_miis.samplers.importance import tukey as transport
@@ -278,7 +278,7 @@ class IndependenceProposal(FittedProposer):
         spread = np.linalg.norm(quadratic.axes_of(self.fit.typical_root()), axis=2)
         return bool((spread[np.isfinite(self._view.limit)] > LOOSE_SCALE).any())
 
-    def refit(self) -> None:
+    def refit(self, is_last: bool) -> None:
         fit, size, quality = self.fit, self._view.shape[1], self.quality
         fit.refit(self.iteration)
         self.modes.refit()

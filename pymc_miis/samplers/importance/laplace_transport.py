@@ -12,20 +12,30 @@ times the Jacobian, whatever the fit. With a good fit it is nearly the marginal 
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis.adaptation.costs import FREE_PARTICLES
+from pymc_miis.adaptation.choice import CHEAP_MOVE
+from pymc_miis.adaptation.costs import FREE_PARTICLES, density_cost, fit_cost
 from pymc_miis.adaptation.quadratic import Newton, axes_of
 from pymc_miis.density.conditional import Density, Target
+from pymc_miis.graph.shortcuts import Shortcut
 from pymc_miis.kernel import Cloud
 from pymc_miis.native import batched
 from pymc_miis.native.calls import Call, routine, run
+from pymc_miis.native.random import Random
 from pymc_miis.native.structs import Floats, Floats2, Floats3, Places2, Struct
-from pymc_miis.samplers.base.move import Carrying, Stay
-from pymc_miis.samplers.importance.laplace import NEWTON_REACH, FrozenPart, NewtonStep
+from pymc_miis.samplers.base.builder import Builder
+from pymc_miis.samplers.base.move import Carrying, Move, Stay
+from pymc_miis.samplers.base.plans import BlockPlan, Candidate, MovePlan, Region
+from pymc_miis.samplers.base.strategy import NotApplicable, Problem, Strategy
+from pymc_miis.samplers.importance.independence import IndependenceProposal
+from pymc_miis.samplers.importance.laplace import NEWTON_REACH, FrozenPart, LaplaceFit, NewtonStep
 from pymc_miis.samplers.importance.moments import GaussianFit
+from pymc_miis.structure.blocks import MANY_GROUPS, global_elements
 
 LINEARISING_STEPS = 4  # enough for Newton's method to settle from the anchor
 MOST_LEADERS = 20  # more are too many for one fitted proposal
@@ -151,9 +161,6 @@ class LaplaceTransport(Carrying, Stay):
     def calls(self) -> list[Call]:
         return [*(x.carry for x in self.followers), *super().calls()]
 
-    def followers_points(self) -> list[NDArray]:
-        return [follower.points for follower in self.followers]
-
     def refit(self) -> None:
         widths = np.linalg.norm(axes_of(self._guide.typical_root())[0], axis=1)
         for follower in self.followers:
@@ -161,3 +168,68 @@ class LaplaceTransport(Carrying, Stay):
 
     def cost(self) -> float:
         return super().cost() + sum(follower.cost() for follower in self.followers)
+
+
+@dataclass(frozen=True, eq=False)
+class _LeaderPlan(MovePlan):
+    block: int
+
+    def build(self, builder: Builder, random: Random) -> Move:
+        densities, followers = builder.marginal, builder.updates[self.block]
+        carried = [move.cloud.elements.reshape(-1) for move in followers]
+        elements = np.concatenate([self.elements[0], *carried])[None]
+        cloud = builder.cloud(elements, self.n_particles, random)
+        view = builder.conditional(densities.target(self.elements), self.n_particles, random)
+        leader = IndependenceProposal(cloud, view, False, True, builder.joint.prior_draws)
+        parts = []
+        for move in followers:
+            fit = cast(LaplaceFit, cast(IndependenceProposal, move.proposer).fit)
+            density = densities.carried(move.view.target.elements, self.elements[0])
+            parts.append((fit.frozen, density))
+        carry = LaplaceTransport(cloud, densities.target(elements.astype(int)), leader.fit, parts)
+        move = Move(leader, carry, densities.graph)
+        move.followers = {self.block: [follower.points for follower in carry.followers]}
+        return move
+
+
+class Transported(Strategy):
+    name = "laplace_transport"
+    shortcut = Shortcut.FIELDS
+
+    def plan_region(
+        self, problem: Problem, region: Region, blocks: Sequence[BlockPlan]
+    ) -> list[Candidate]:
+        if not problem.options.adapt:
+            raise NotApplicable("it needs warm-up, and adapt is False")
+        offers = (self._offer(problem, blocks, number) for number in region.blocks)
+        return [candidate for candidate in offers if candidate]
+
+    def _offer(
+        self, problem: Problem, blocks: Sequence[BlockPlan], number: int
+    ) -> Candidate | None:
+        block = blocks[number]
+        targets = [problem.densities.target(x.elements) for x in block.updates]
+        if len(block.sizes) < MANY_GROUPS or block.colours.any() or block.backend == "black box":
+            return None
+        if not targets or not all(target.follows_others for target in targets):
+            return None
+        fitted = [x for x in blocks if x.traits.replaceable and x.updates]
+        others = [
+            x for x in fitted if x.backend != "black box" and len(x.elements) < len(block.elements)
+        ]
+        leaders = np.intersect1d(global_elements(problem.graph), block.neighbours)
+        leaders = leaders[np.isin(leaders, np.concatenate([[], *(x.elements for x in others)]))]
+        if not 0 < leaders.size <= MOST_LEADERS:
+            return None
+        each = 0.0
+        for target in targets:
+            n_groups, size = target.elements.shape
+            units = target.density.cost + (1 + 2 * size) * target.moving.cost
+            each += density_cost(units, 16) / 16 + 1.5 * fit_cost(16 * n_groups, size) / 16
+        count = carried_particle_count(each)
+        # Calls of PyTensor cost so much that this move always adds little to them.
+        is_cheap = count * each < CHEAP_MOVE or problem.graph.backend == "pytensor"
+        move = _LeaderPlan(leaders[None], count, number)
+        return Candidate(
+            self.name, [move], count * each, stands_alone=False, combines=True, is_cheap=is_cheap
+        )

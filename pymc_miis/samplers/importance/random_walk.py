@@ -34,7 +34,7 @@ class RandomWalk(FittedProposer):
 
     _scale: Floats
     _whole: Floats2
-    _offsets: Floats3  # y - xi, and the sum of the fresh particles' offsets from xi
+    offsets: Floats3  # y - xi, and the sum of the fresh particles' offsets from xi
     _independent: int
     _since_refit: int
 
@@ -44,7 +44,7 @@ class RandomWalk(FittedProposer):
         self.fit, self._covariance = MomentFit(self.placed, cloud.weights), covariance
         self._scale = np.full(n_groups, first_walk_scale(size) if covariance is None else 1)
         self._whole = integer_elements(view.target.graph)[view.target.elements]
-        self._offsets = np.zeros((n_groups, size, 2))
+        self.offsets = np.zeros((n_groups, size, 2))
         self._independent = view.scheme == "independent"
 
     def start(self, state: NDArray, learns: bool) -> None:
@@ -65,17 +65,14 @@ class RandomWalk(FittedProposer):
     def learning_calls(self) -> list[Call]:
         return [*self.fit.learning_calls(), self._observe] * (self._covariance is None)
 
-    def offered_controls(self) -> NDArray:
-        return self._offsets
-
-    def refit(self) -> None:
+    def refit(self, is_last: bool) -> None:
         if self.iteration >= FIRST_SHAPE:
             self.fit.refit(self.iteration)
             self._since_refit //= 2
 
     @routine
     def _propose(self) -> int:
-        cloud, normal, offsets = self.cloud, self.normal, self._offsets
+        cloud, normal, offsets = self.cloud, self.normal, self.offsets
         count, size, n_groups = normal.shape
         fill_normal(cloud.random, normal[0].reshape(-1), normal[1].reshape(-1))
         designs.draw_normals(self.design)

@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,11 +15,10 @@ from pymc_miis.graph.model import ModelGraph
 from pymc_miis.native.calls import Call, routine, run
 from pymc_miis.native.simd import WIDTH
 from pymc_miis.native.structs import Floats, Floats3, Places, Stateful, Struct
-from pymc_miis.samplers.base.plans import FieldPlan
 from pymc_miis.samplers.latent_gaussian import cholesky as factors
+from pymc_miis.samplers.latent_gaussian.analysis.precision import Precision, SiteRows
 from pymc_miis.samplers.latent_gaussian.cholesky import Cholesky
 from pymc_miis.samplers.latent_gaussian.sites import Quadratics, fit_site
-from pymc_miis.structure.precision import SiteRows
 from pymc_miis.structure.transforms import integer_elements, saturation_limits
 
 MOST_FIELD_ROUNDS = 30  # of Newton's method, which takes about five from an ordinary start
@@ -42,6 +42,16 @@ def refits_sites(iteration: int, last: int) -> bool:
 def batches_of_offsets(n_entries: int) -> int:
     """Measure the predictors' spread from 8 to 64 draws. Many rows mean that it matters little."""
     return int(np.clip(300_000 // n_entries, 1, 8))
+
+
+@dataclass(frozen=True, eq=False)
+class FieldPlan:
+    """A field, and the `members` that its moves' particles hold: itself and all of its region."""
+
+    precision: Precision
+    members: NDArray
+    scales: NDArray  # the hyperparameters that it follows
+    n_particles: int
 
 
 class Approximation(Struct):

@@ -17,7 +17,7 @@ from pymc_miis.native.arrays import log_in_place
 from pymc_miis.native.calls import Call, inner, routine, run
 from pymc_miis.native.simd import WIDTH, get, put
 from pymc_miis.native.structs import Floats, Floats2, Floats3, Places, Places2, Struct
-from pymc_miis.structure.precision import Precision
+from pymc_miis.samplers.latent_gaussian.analysis.precision import Precision
 
 _LEAST_PIVOT = 1e-14  # of its diagonal entry; a smaller one is rounding noise
 _MOST_SDS = 1e12  # from zero; beyond, a double cannot hold a coordinate's place within the fit

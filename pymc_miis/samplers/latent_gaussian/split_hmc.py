@@ -17,7 +17,8 @@ from pymc_miis.native import batched
 from pymc_miis.native.calls import Call, inner, routine, run
 from pymc_miis.native.random import fill_normal, uniform
 from pymc_miis.native.structs import Floats, Places
-from pymc_miis.samplers.base.gradient import Hamiltonian
+from pymc_miis.samplers.base.gradient import Preconditioner
+from pymc_miis.samplers.base.hamiltonian import Hamiltonian
 from pymc_miis.samplers.base.move import Carry
 from pymc_miis.samplers.latent_gaussian import cholesky as factors
 from pymc_miis.samplers.latent_gaussian.approximation import Approximation
@@ -41,7 +42,6 @@ class SplitHMC(Hamiltonian):
 
     field: Approximation
     step: float
-    pull: Floats  # the fit's covariance times the gradient, for each of the field's elements
     rows: Places  # the field's, among the cloud's elements
     _place: Floats
     _momentum: Floats
@@ -54,7 +54,7 @@ class SplitHMC(Hamiltonian):
     def __init__(self, cloud: Cloud, function: Gradient, field: Approximation) -> None:
         super().__init__(cloud, function)
         self.field, self.rows = field, rows_of(field.elements, cloud.elements[0])
-        self._place, self._momentum, self._work, self.pull = np.zeros((4, len(self.rows) + 1))
+        self._place, self._momentum, self._work = np.zeros((3, len(self.rows) + 1))
         self.step = FIRST_TURN if field.precision.sites else LONGEST_TURN
         self._spread_of_steps = STEP_SPREAD * bool(field.precision.sites)
         self._has_arrived, self._acceptance = False, 1.0
@@ -79,24 +79,15 @@ class SplitHMC(Hamiltonian):
     def learning_calls(self) -> list[Call]:
         return [self.field.observe, self._observe]
 
-    def refit(self) -> None:
+    def refit(self, is_last: bool) -> None:
+        if is_last:
+            return  # no updates are left to tune the other moves to a new fit
         self.field.refit(self.iteration)
         self._since_refit //= 2
 
-    def finish(self) -> None:
-        """Keep the fit, since no updates are left to tune the others to a new one."""
-
     def cost(self) -> float:
         solving = solving_cost(len(self.field.here))
-        return (self._n_steps + 1) * (self.gradient_cost() + solving)
-
-    @routine
-    def find_pull(self) -> int:
-        """The field must have settled, and `pull` must hold the gradient at the state."""
-        field, pull = self.field, self.pull
-        factors.gather(field.factor, field.here, pull)
-        factors.spread(field.factor, field.here, pull)
-        return 0
+        return (self._n_steps + 1) * (self.gradient.cost() + solving)
 
     @routine
     def _propose(self) -> int:
@@ -165,3 +156,23 @@ def _kick(orbit: SplitHMC, gradient: Floats, length: float) -> None:
     factors.gather(orbit.field.factor, orbit.field.here, work)
     for i in range(len(rows)):
         momentum[i] += length * (work[i] + place[i])
+
+
+class FieldCovariance(Preconditioner):
+    """The covariance of the field's approximation, given the hyperparameters as they stand."""
+
+    _field: Approximation
+
+    def __init__(self, field: Approximation) -> None:
+        self._field, self.elements = field, field.elements
+        self.vector = np.zeros(len(field.elements) + 1)
+
+    def calls(self) -> list[Call]:
+        return [self._field.settle, self._multiply]
+
+    @routine
+    def _multiply(self) -> int:
+        field = self._field
+        factors.gather(field.factor, field.here, self.vector)
+        factors.spread(field.factor, field.here, self.vector)
+        return 0

@@ -14,11 +14,11 @@ from numpy.typing import NDArray
 
 from pymc_miis.graph import algebra, nodes
 from pymc_miis.graph.algebra import apply
-from pymc_miis.graph.nodes import Constant, Map, Node, Placeholder, Reduce, Running, Take, Unknown
+from pymc_miis.graph.nodes import Constant, Map, Node, Placeholder, Reduce, Running, Take
+from pymc_miis.structure.degrees import Degrees, checked_value
 
 MOST_PREDICTORS = 6  # of a site, whose fit takes the square of this in points
 _LONGEST_FOLD, _MOST_PARTS = 32, 64
-_NONLINEAR = 3
 
 
 class NoField(Exception):
@@ -46,15 +46,6 @@ class Site:
         return [x for x in nodes.walk([self.body]) if isinstance(x, Placeholder)]
 
 
-def checked_value(node: Node) -> Node | None:
-    """Return what a switch yields unless it fails with an infinity or a NaN."""
-    if node.function == "switch":
-        for value, failure in (node.inputs[1:], node.inputs[:0:-1]):
-            if isinstance(failure, Constant) and not np.isfinite(failure.values).any():
-                return value
-    return None
-
-
 def source_of(leaf: Placeholder) -> Node:
     assert leaf.source is not None
     return leaf.source
@@ -65,32 +56,6 @@ class _Unlike(Exception):
 
     def __init__(self, labels: NDArray) -> None:
         self.labels = labels
-
-
-class Degrees:
-    """Gives the degree of a node as a polynomial in `field`, or three for all else."""
-
-    def __init__(self, field: Set[str]) -> None:
-        self._field, self._degrees = field, dict[Node, int]()
-
-    def __call__(self, node: Node) -> int:
-        if node not in self._degrees:
-            found = self._degree(node) if node.variables & self._field else 0
-            self._degrees[node] = min(found, _NONLINEAR)
-        return self._degrees[node]
-
-    def _degree(self, node: Node) -> int:
-        if (value := checked_value(node)) is not None:
-            return self(value)
-        if isinstance(node, Unknown):
-            return 1
-        degrees, function = [self(x) for x in node.inputs], node.function
-        if isinstance(node, Take) or function in ("add", "sub", "neg"):
-            return max(degrees)
-        if isinstance(node, Map) and function in ("mul", "sqr"):
-            return degrees[0] + degrees[-1]
-        is_linear = (function, 0) in (("div", degrees[-1]), ("switch", degrees[0]))
-        return max(degrees) if is_linear else _NONLINEAR
 
 
 class Pieces:

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_miis.graph.model import ModelGraph
+from pymc_miis.samplers.latent_gaussian.analysis.pieces import NoField, Pieces
+from pymc_miis.samplers.latent_gaussian.analysis.precision import Precision
 from pymc_miis.structure.blocks import MANY_GROUPS
-from pymc_miis.structure.pieces import NoField, Pieces
-from pymc_miis.structure.precision import Precision
 from pymc_miis.structure.transforms import saturation_limits
 
 _FEW_SCALES = 12

@@ -16,8 +16,9 @@ from scipy import sparse
 from pymc_miis.graph import nodes
 from pymc_miis.graph.algebra import apply
 from pymc_miis.graph.nodes import Constant, Map, Node, Reduce, Running, Take, Unknown
-from pymc_miis.structure.factors import ONE, Factors
-from pymc_miis.structure.pieces import NoField, checked_value
+from pymc_miis.samplers.latent_gaussian.analysis.factors import ONE, Factors
+from pymc_miis.samplers.latent_gaussian.analysis.pieces import NoField
+from pymc_miis.structure.degrees import checked_value
 
 _LONG_SUM, _MOST_CHANGES = 24, 8
 _FEW_ATOMS = 64  # of a node that is then taken whole, and not multiplied out

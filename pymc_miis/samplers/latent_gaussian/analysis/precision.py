@@ -16,9 +16,9 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from pymc_miis.graph import nodes
 from pymc_miis.graph.model import ModelGraph
 from pymc_miis.graph.nodes import Node
-from pymc_miis.structure.elimination import eliminate
-from pymc_miis.structure.forms import Form, Forms
-from pymc_miis.structure.pieces import NoField, Pieces, source_of
+from pymc_miis.samplers.latent_gaussian.analysis.elimination import eliminate
+from pymc_miis.samplers.latent_gaussian.analysis.forms import Form, Forms
+from pymc_miis.samplers.latent_gaussian.analysis.pieces import NoField, Pieces, source_of
 
 _MOST_ADDENDS, _MOST_PAIRS = 12_000_000, 4e9
 _SHORT_ROW = 8

@@ -1,0 +1,26 @@
+"""The strategies. A new one is a folder, and a line in this list."""
+
+from pymc_miis.samplers.base.strategy import Strategy
+from pymc_miis.samplers.custom.strategy import Custom
+from pymc_miis.samplers.discrete.marginalisation import HiddenMarkov, Marginalisation
+from pymc_miis.samplers.discrete.spike_and_slab import Selection
+from pymc_miis.samplers.discrete.strategy import Enumerate, Tabulate
+from pymc_miis.samplers.hmc.strategy import HMC
+from pymc_miis.samplers.importance.laplace_transport import Transported
+from pymc_miis.samplers.importance.strategy import Importance, Walk
+from pymc_miis.samplers.latent_gaussian.strategy import LatentGaussian
+
+# A block goes to the first that can take it, so the more special come before the more general.
+STRATEGIES: list[Strategy] = [
+    Custom(),
+    Walk(),
+    Enumerate(),
+    Tabulate(),
+    Selection(),
+    HiddenMarkov(),
+    Marginalisation(),
+    HMC(),
+    Importance(),
+    Transported(),
+    LatentGaussian(),
+]

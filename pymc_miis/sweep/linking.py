@@ -1,0 +1,147 @@
+"""Link the moves that are on, and what records them, into one compiled call.
+
+The order of the calls carries exactness. While labels are summed out, their values in the state
+are stale. So the joint moves, the continuous blocks and the gradient come first, and the labels are
+drawn before anything else reads them.
+"""
+
+import itertools
+
+from numpy.typing import NDArray
+
+from pymc_miis.native.calls import Call, series
+from pymc_miis.record import format as record
+from pymc_miis.samplers.base.move import Move
+from pymc_miis.samplers.base.plans import Region
+from pymc_miis.sweep.chain import Chain, Team
+from pymc_miis.sweep.controls import ValueControls
+from pymc_miis.sweep.gradients import gradient_calls
+from pymc_miis.sweep.scores import ScoreMap, Scores
+
+
+def link(chain: Chain, learning: bool, recording: bool) -> Call:
+    """Return the sweep. It tunes the moves if `learning`, and fills all stats if `recording`."""
+    return series(_Linker(chain, learning, recording).calls())
+
+
+class _Linker:
+    def __init__(self, chain: Chain, learning: bool, recording: bool) -> None:
+        self._chain, self._learning, self._recording = chain, learning, recording
+        self._plan, self._layout = chain.sampler.plan, chain.sampler.layout
+        self._writer, self._stats = chain.writer, chain.writer.stats
+
+    def calls(self) -> list[Call]:
+        chain, history = self._chain, self._chain.history
+        self._write_constants()
+        calls = [self._writer.begin]
+        if self._learning:
+            calls.append(history.before.add)
+        calls += [call for move in chain.running() for call in move.opening]
+        for move in chain.companions:
+            calls += move.calls(self._learning) + self._value_controls(move, False)
+            if self._learning:
+                calls.append(history.before.add)
+        for region, teams in zip(self._plan.regions, chain.teams, strict=True):
+            calls += self._region_calls(region, [team for team in teams if team.is_on])
+        gradients = self._gradient_calls()
+        for number, block in enumerate(self._plan.blocks):
+            if not chain.block_is_on[number]:
+                continue
+            if block.is_summed:
+                # The gradient is the marginal density's, so it is taken before labels are drawn.
+                calls += gradients
+                gradients = []
+            if number in chain.preludes:
+                calls += chain.preludes[number].calls(self._learning)
+            calls += self._block_calls(number)
+        if self._learning:
+            calls += [history.updates.add, history.add]
+        if self._recording:
+            calls += gradients + self._writer.closing_calls()
+        return calls
+
+    def _write_constants(self) -> None:
+        self._writer.expect(self._recording, bool(self._chain.recorded_gradients()))
+        self._stats["joint"][...] = 0
+        for number, trap in enumerate(self._chain.traps):
+            if self._plan.blocks[number].has_traps:
+                self._stats[record.block_stat(number, "trap")][...] = trap
+
+    def _gradient_calls(self) -> list[Call]:
+        return gradient_calls(self._chain) if self._recording else []
+
+    def _region_calls(self, region: Region, teams: list[Team]) -> list[Call]:
+        """The last team that moves the whole region is recorded for the blocks that are off."""
+        replaced = [number for number in region.blocks if not self._chain.block_is_on[number]]
+        complete = [team for team in teams if team.candidate.stands_alone]
+        calls = []
+        for team in teams:
+            stands_in = bool(replaced) and team is complete[-1]
+            calls += self._team_calls(team, stands_in) * team.repeats
+            for number in replaced if stands_in else ():
+                calls += self._stand_in_calls(team, number)
+        return calls
+
+    def _team_calls(self, team: Team, stands_in: bool) -> list[Call]:
+        calls = []
+        for move, jumps in zip(team.moves, team.jumps, strict=True):
+            calls += move.calls(self._learning)
+            if self._learning:
+                calls.append(jumps.add)
+            calls += self._value_controls(move, stands_in) + self._carried_scores(move)
+        return calls
+
+    def _stand_in_calls(self, team: Team, number: int) -> list[Call]:
+        cloud = team.moves[-1].cloud
+        groups = range(len(self._plan.blocks[number].sizes))
+        self._stats["joint"][number] = self._chain.sampler.recorder.joint_code(team.candidate)
+        calls, _ = self._writer.move_calls(number, cloud, groups, self._recording)
+        return calls + self._writer.block_calls(number, [cloud], self._recording)
+
+    def _block_calls(self, number: int) -> list[Call]:
+        block, moves = self._plan.blocks[number], self._chain.updates[number]
+        is_parallel = len(moves) > 1 and not block.traits.user_defined
+        tasks, totals, groups = [], [], range(0)
+        for move, score_map in zip(moves, self._chain.score_maps[number], strict=True):
+            groups = range(groups.stop, groups.stop + len(move.cloud.elements))
+            written, is_safe = self._writer.move_calls(number, move.cloud, groups, self._recording)
+            task = move.calls(self._learning) + written + self._value_controls(move, True)
+            is_parallel = is_parallel and is_safe and move.view.target.density.is_thread_safe
+            if self._recording and score_map.is_fitted:
+                scores = self._scores(number, score_map, move.cloud.points, move, False)
+                task.append(scores.compute)
+                totals.append(scores.add)
+            tasks.append(task)
+        calls: list[Call] = []
+        for _, run in itertools.groupby(range(len(moves)), lambda n: block.updates[n].colour):
+            colour = [tasks[n] for n in run]
+            if is_parallel:
+                calls += self._chain.threads.side_by_side(colour)
+            else:
+                calls += itertools.chain(*colour)
+        clouds = [move.cloud for move in moves]
+        return calls + totals + self._writer.block_calls(number, clouds, self._recording)
+
+    def _value_controls(self, move: Move, is_recorded: bool) -> list[Call]:
+        if not self._recording:
+            return []
+        controls = self._stats["control"]
+        values = ValueControls(self._layout, move.cloud, controls, move.offsets, is_recorded)
+        return [values.add] if values else []
+
+    def _scores(
+        self, block: int, score_map: ScoreMap, points: NDArray, move: Move, is_carried: bool
+    ) -> Scores:
+        columns = self._layout.scores_of(block, is_carried)
+        features = self._chain.state[:0] if is_carried else self._stats["feature"][columns]
+        controls = self._stats["control"][columns]
+        return Scores(score_map, points, move.cloud.weights, move.cloud.pick, features, controls)
+
+    def _carried_scores(self, move: Move) -> list[Call]:
+        calls = []
+        for block, clouds in move.followers.items() if self._recording else ():
+            for points, score_map in zip(clouds, self._chain.score_maps[block], strict=True):
+                if score_map.is_fitted:
+                    scores = self._scores(block, score_map, points, move, True)
+                    calls += [scores.compute, scores.add]
+        return calls
