@@ -21,7 +21,8 @@ def _quiet_pymc():
 @pytest.fixture
 def no_fields(monkeypatch):
     """Leave a model to the moves that would run if its field did not pay."""
-    monkeypatch.setattr("pymc_miis.samplers.latent_gaussian.strategy.MOST_HYPERPARAMETERS", -1)
+    for step in (miis.MIISGibbs, miis.MIIS):
+        monkeypatch.setitem(step.__init__.__kwdefaults__, "strategies", {"latent_gaussian": False})
 
 
 @pytest.fixture(params=["auto", "pytensor"])

@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pymc as pm
@@ -17,6 +18,8 @@ from pymc_miis.native.calls import from_python
 # Set MIIS_TEST_SEED to check that no test depends on its seed.
 SEED = int(os.environ.get("MIIS_TEST_SEED", "1"))
 LARGEST_Z = 4.5
+ROOT = Path(__file__).parent.parent
+DATA = ROOT / "tests" / "data"
 METHODS = ("mc", "rb", "cv")
 IS_PYMC_6 = int(pm.__version__.partition(".")[0]) >= 6
 

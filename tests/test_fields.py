@@ -99,8 +99,8 @@ def test_the_way_of_writing_a_predictor_leaves_the_draws_as_they_are():
     np.testing.assert_allclose(dummies, indexed, rtol=1e-5)
 
 
-def check(target, **options):
-    step = miis.MIISGibbs(model=target.model)
+def check(target, strategies=None, **options):
+    step = miis.MIISGibbs(model=target.model, strategies=strategies)
     idata = sample(step, model=target.model, **options)
     assert_means(idata, target.means, target.functions, slack=1e-5, least_ess=150)
     return step, idata
@@ -124,8 +124,7 @@ def test_crossed_effects_that_fill_in_get_a_field_each(monkeypatch):
     monkeypatch.setattr(fields, "_SHARED", 2)
     monkeypatch.setattr(fields, "_FREE_WORK", -(10**9))
     monkeypatch.setattr(fields, "_SPLIT_GAIN", 0)
-    monkeypatch.setattr("pymc_miis.sweep.choice.field_margin", lambda *_: 1e6)
-    step, _ = check(structured.crossed(False), draws=2000)
+    step, _ = check(structured.crossed(False), "latent_gaussian", draws=2000)
     assert [x.names for x in precisions(step)] == [["rows", "a"], ["columns", "a"]]
 
 
@@ -134,10 +133,9 @@ def test_a_field_without_its_determinant_is_caught(monkeypatch):
         volumes = bearing.field.factor.log_volume
         bearing.cloud.log_correction[0] -= (volumes - volumes[0])[: bearing.points.shape[1]]
 
-    monkeypatch.setattr("pymc_miis.sweep.choice.field_margin", lambda *_: 1e6)
     sabotage(monkeypatch, JointUpdate, drop)
     with pytest.raises(AssertionError, match="errors from"):
-        check(structured.crossed(False))
+        check(structured.crossed(False), "latent_gaussian")
 
 
 @pytest.mark.parametrize("family", ["logit", "Poisson"])
@@ -152,8 +150,7 @@ def test_a_bad_fit_still_gives_right_answers(monkeypatch):
         return Quadratics(linear + 0.3, 2 * curvature)
 
     monkeypatch.setattr(field, "fit_site", spoilt)
-    monkeypatch.setattr("pymc_miis.sweep.choice.field_margin", lambda *_: 1e6)
-    step, _ = check(structured.weak_counts("logit"), draws=4000)
+    step, _ = check(structured.weak_counts("logit"), "latent_gaussian", draws=4000)
     assert not chain_of(step).block_is_on.any()
 
 
@@ -161,10 +158,9 @@ def test_an_orbit_without_its_kinetic_energy_is_caught(monkeypatch):
     def drop(orbit):
         orbit.cloud.log_correction[...] *= 0.8
 
-    monkeypatch.setattr("pymc_miis.sweep.choice.field_margin", lambda *_: 1e6)
     sabotage(monkeypatch, SplitHMC, drop)
     with pytest.raises(AssertionError, match="errors from"):
-        check(structured.weak_counts("Poisson"), draws=2000)
+        check(structured.weak_counts("Poisson"), "latent_gaussian", draws=2000)
 
 
 def test_a_product_of_effects_agrees_with_quadrature():

@@ -9,8 +9,10 @@ from scipy import stats
 
 import pymc_miis as miis
 from examples import targets
+from pymc_miis.adaptation.choice import Measurement
 from pymc_miis.samplers.hmc.metric import Metric
 from pymc_miis.samplers.hmc.trajectory import WindowedHMC
+from pymc_miis.sweep.trials import Trials
 from tests.helpers import assert_means, chain_of, sabotage, sample, stat, without_guards
 
 pytestmark = pytest.mark.usefixtures("no_fields")
@@ -120,15 +122,12 @@ def test_chains_that_chose_different_moves_share_a_record(monkeypatch):
     """The first chain keeps its passes, and in the second a trajectory replaces them."""
     chains = []
 
-    def worth(self, composition, hope=None):
+    def measure(self, composition, hope=None):
         chains.extend({self} - set(chains))
-        return (
-            1e-12 * (composition.has_updates == (len(chains) == 1))
-            if len(chains) == 2
-            else float(composition.has_updates)
-        )
+        is_wanted = composition.has_updates == (len(chains) == 1)
+        return Measurement(1.0, 0.0 if is_wanted else 1e15)
 
-    monkeypatch.setattr("pymc_miis.sweep.choice.Chooser.worth", worth)
+    monkeypatch.setattr(Trials, "measure", measure)
     target = targets.strong_hierarchy()
     idata = sample(miis.MIISGibbs(model=target.model), model=target.model)
     assert stat(idata, "joint").all(axis=(1, 2)).tolist() == [False, True]

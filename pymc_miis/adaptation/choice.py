@@ -1,6 +1,11 @@
-"""Rate the moves among which warm-up chooses."""
+"""Choose among ways to sample a region, from a table of measurements. Nothing here sees a chain.
 
-from collections.abc import Sequence
+A way is rated by its effective draws per unit of estimated work. The autocorrelation time comes
+from the squared jumping distance of each move, as that of an AR(1) series would.
+"""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,36 +13,74 @@ from numpy.typing import NDArray
 from pymc_miis.adaptation.costs import DRAW_COST
 from pymc_miis.adaptation.schedule import CHOICES
 
+Way = TypeVar("Way", bound=Hashable)
+
 CHEAP_MOVE = 300_000.0  # a carried move under this is tried without waiting for slow mixing
-_SLOWEST_USEFUL = 20.0  # beyond this autocorrelation time, a default run is too short to use
 HOPED_TIME = 2.0  # the autocorrelation time that a move is credited with before its trial
+_SLOWEST_USEFUL = 20.0  # beyond this autocorrelation time, a default run is too short to use
 
 
-def slowness(memory: NDArray, parts: Sequence[NDArray]) -> float:
-    """Turn lag-one autocorrelations into the autocorrelation time of the slowest variable.
+class Measurement(NamedTuple):
+    """Of one way to sample. Before its trial, these are predictions.
+
+    Attributes
+    ----------
+    autocorrelation_time
+        That of the slowest variable, in draws.
+    cost
+        The estimated nanoseconds of a draw's moves.
+    gain
+        A guess of how much more precise the controls make the means than the draws alone.
+    """
+
+    autocorrelation_time: float
+    cost: float
+    gain: float = 1.0
+
+    @property
+    def rating(self) -> float:
+        """The effective draws per second of estimated work, less a penalty for a slow chain."""
+        time = self.autocorrelation_time
+        penalty = max(1.0, time / _SLOWEST_USEFUL)
+        return 1e9 * self.gain / (time * penalty * (DRAW_COST + self.cost))
+
+
+def choose(table: Mapping[Way, Measurement]) -> Way:
+    """Return the way with the highest rating, and the first of equals. NaN counts as the lowest."""
+    return max(table, key=lambda way: np.nan_to_num(table[way].rating, nan=-1.0))
+
+
+def deserves_trial(hope: Measurement, table: Mapping[Way, Measurement], margin: float) -> bool:
+    """Say whether a way would beat all that have been measured, if it did as well as hoped."""
+    return bool(table) and not hope.rating <= margin * table[choose(table)].rating
+
+
+def autocorrelation_time(autocorrelations: NDArray, variables: Sequence[NDArray]) -> float:
+    """Return that of the slowest of some variables, given each element's lag-one autocorrelation.
 
     Among many elements some always look slow by chance, so the slowest tenth is left out there.
     """
-    worst = max(
-        memory[x].max() if x.size <= 32 else np.partition(memory[x], -x.size // 10)[-x.size // 10]
-        for x in parts
-    )
-    worst = float(np.clip(worst, 0, 0.9999))
+    worst = 0.0
+    for elements in variables:
+        place = -1 if elements.size <= 32 else -elements.size // 10
+        worst = max(worst, np.partition(autocorrelations[elements], place)[place])
+    worst = min(float(worst), 0.9999)
     return (1 + worst) / (1 - worst)
 
 
 def repeats(time: float, cost: float) -> int:
-    """Return how often a draw repeats the further moves, given the time and cost of one round.
+    """Return how often a draw repeats the joint moves, given the time and cost of one round.
 
     Repeats cost no efficiency, and give a run of the default length enough effective draws.
     """
-    return int(max(min(round(time / 3), 3_000_000 // (cost + 1), 8), 1))
+    affordable = 3_000_000 // (cost + 1)
+    return int(max(min(round(time / 3), affordable, 8), 1))
 
 
 def gain_of_controls(
     evenness: float, time: float, n_latent_blocks: int, log_spread: float
 ) -> float:
-    """Guess how much more a sweep of passes is worth than its draws alone.
+    """Guess how much more a sweep of Gibbs updates is worth than its draws alone.
 
     `evenness` is the worst weight ESS per particle, and `log_spread` the largest sd of a global
     log scale. Where the global values and the scores of one latent block tell the whole state, and
@@ -52,11 +95,6 @@ def field_margin(sweep: int) -> float:
     return 4.0 if sweep < CHOICES[0] else 2.0
 
 
-def hoped_worth_of_passes(cost: float, n_latent_blocks: int) -> float:
-    """Rate passes that have not run, at what they reach on a hierarchy that suits them."""
-    return worth(12.0, cost, gain_of_controls(0.65, 12.0, n_latent_blocks, 0.0))
-
-
-def worth(time: float, cost: float, gain: float = 1.0) -> float:
-    """Rate a choice of moves by its effective draws per second, and by what its controls gain."""
-    return gain / (time * max(1, time / _SLOWEST_USEFUL) * (DRAW_COST + cost))
+def hope_for_updates(cost: float, n_latent_blocks: int) -> Measurement:
+    """Credit Gibbs updates with what they reach on a hierarchy that suits them."""
+    return Measurement(12.0, cost, gain_of_controls(0.65, 12.0, n_latent_blocks, 0.0))

@@ -7,19 +7,26 @@ import numpy as np
 import pandas as pd
 
 from pymc_miis.diagnostics.advice import advice, group_label
+from pymc_miis.diagnostics.choice import choice_table
 from pymc_miis.diagnostics.dropped import DroppedControls
 from pymc_miis.record.reader import Record, Result
 
 _N_WORST = 3
 
 
-def diagnose(idata: Result) -> pd.DataFrame:
+def diagnose(idata: Result, *, show: str = "blocks") -> pd.DataFrame:
     """Tabulate the health of each block, and warn with a remedy where it is poor.
 
     Parameters
     ----------
     idata : InferenceData or DataTree
         The result of `pm.sample` with a MIIS step.
+    show : {"blocks", "choice"}
+        "choice" gives another table, and no warnings: a row for each way to sample that a chain's
+        warm-up considered. Its ``outcome`` is "chosen", "dropped" after a trial, or "not tried",
+        for which the figures are predictions. They are as of the warm-up's ``sweep``. ``cost`` is
+        in estimated nanoseconds a draw, and the highest ``rating`` wins. Results of version 0.2 or
+        earlier have no rows.
 
     Returns
     -------
@@ -37,7 +44,11 @@ def diagnose(idata: Result) -> pd.DataFrame:
     ValueError
         If the result has no MIIS stats.
     """
+    if show not in ("blocks", "choice"):
+        raise ValueError(f'show is {show!r}. Pass "blocks" or "choice".')
     record = Record(idata)
+    if show == "choice":
+        return choice_table(record)
     dropped = DroppedControls(record)
     rows: list[dict[str, Any]] = []
     for block in record.blocks:

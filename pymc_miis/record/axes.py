@@ -7,7 +7,7 @@ from math import prod
 import numpy as np
 import xarray as xr
 
-from pymc_miis.record.format import Header, Shapes, block_stat, parse
+from pymc_miis.record.format import CHOICE_COLUMNS, Header, Shapes, block_stat, parse
 
 _OWN_DIM = re.compile(r".*miis_[0-9a-f]{8}_.+_dim_(\d+)")
 
@@ -60,6 +60,7 @@ def _shapes(header: Header) -> dict[str, tuple[int, ...]]:
         "drift": (sum(header.drifting.values()),),
         "pull": (sum(header.pulled.values()),),
         "audit": (2,),
+        "choice": (len(header.ways), len(CHOICE_COLUMNS)),
         "untrusted": (len(header.audited),),
     }
     shapes |= dict.fromkeys(("move_rate", "weight_ess", "invalid", "joint"), (len(header.blocks),))

@@ -4,6 +4,7 @@
 `FORMAT_VERSION`, a migration in `parse`, and a saved result under ``tests/data``.
 """
 
+import enum
 import json
 import zlib
 from collections.abc import Iterable
@@ -34,9 +35,19 @@ _TRAITS_BY_PROPOSAL = {
     "chain": ["discrete", "enumerated", "drawn_jointly"],
     "selection": ["discrete", "enumerated", "drawn_jointly", "switching"],
 }
+CHOICE_COLUMNS = ("outcome", "sweep", "autocorrelation_time", "cost", "gain", "rating")
 LOW_MOVE_RATE = 0.1
 _FEWEST_CHANGES, _NEGLIGIBLE_MASS = 40, 1e-4
 Shapes = dict[str, list[int]]
+
+
+class Outcome(enum.IntEnum):
+    """What became of a way to sample, in the stat "choice"."""
+
+    NOT_CONSIDERED = 0
+    NOT_TRIED = 1
+    DROPPED = 2
+    CHOSEN = 3
 
 
 @dataclass
@@ -75,6 +86,8 @@ class Header:
     labels: dict[str, list[int]] = field(default_factory=dict)  # each dim's `label_digests`
     # What the values of the stat "joint" stand for, from 1 on.
     joint_moves: list[str] = field(default_factory=lambda: ["trajectory", "field"])
+    # For each row of "choice", the numbers of its `blocks` and the names of its `strategies`.
+    ways: list[dict[str, list[Any]]] = field(default_factory=list)
     format: int = FORMAT_VERSION
 
     @property

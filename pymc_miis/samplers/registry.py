@@ -24,3 +24,13 @@ STRATEGIES: list[Strategy] = [
     Transported(),
     LatentGaussian(),
 ]
+_SHARED_PARTS = (
+    "controls.gradient", "controls.scores", "warm_up.repeats", "warm_up.margin",
+    "warm_up.gibbs_gain", "warm_up.gibbs_trial",
+)  # fmt: skip
+
+
+def parts() -> list[str]:
+    """Name the special cases that can be forbidden on their own."""
+    own = [f"{strategy.name}.{part}" for strategy in STRATEGIES for part in strategy.parts]
+    return [*own, *_SHARED_PARTS]

@@ -4,17 +4,21 @@ import difflib
 from collections.abc import Collection, Mapping
 from typing import Any, TypeAlias
 
+import numpy as np
 from pymc.model import Model
 from pytensor.graph.basic import Variable
 
 from pymc_miis.density.distributions import is_distribution
 from pymc_miis.samplers.base.options import main_component
 from pymc_miis.samplers.base.proposal import Kernel, Proposal
+from pymc_miis.samplers.base.switches import Switches
+from pymc_miis.samplers.registry import STRATEGIES, parts
 from pymc_miis.structure.ownership import owners
 
 # Free variables: themselves, their value variables or their names. None stands for all
 # that no other step owns.
 Variables: TypeAlias = Variable | str | Collection[Variable | str] | None
+Strategies: TypeAlias = str | Collection[str] | Mapping[str, bool] | None
 _COMMON = (
     "n_particles", "scheme", "store", "adapt", "backend", "on_error", "executor", "model",
     "rng", "initial_point", "compile_kwargs",
@@ -119,6 +123,29 @@ def proposals_by_name(model: Model, proposal: Any, names: list[str]) -> dict[str
                 "pm.Normal.dist(0, 1), or an instance of pymc_miis.Proposal."
             )
     return chosen
+
+
+def checked_strategies(strategies: Any) -> Switches:
+    if isinstance(strategies, str):
+        strategies = [strategies]
+    if isinstance(strategies, list | tuple | set) and all(isinstance(x, str) for x in strategies):
+        strategies = dict.fromkeys(strategies, True)
+    if not isinstance(strategies := {} if strategies is None else strategies, Mapping):
+        raise ValueError(
+            f"strategies is {strategies!r}. Pass a name, a list of names, or a dict from names to "
+            'True or False, such as {"hmc": False}.'
+        )
+    names = [strategy.name for strategy in STRATEGIES]
+    for name, setting in strategies.items():
+        if name not in (*names, *parts()):
+            close = difflib.get_close_matches(str(name), [*names, *parts()], 1)
+            advice = f"Did you mean {close[0]!r}?" if close else f"They are {', '.join(names)}."
+            raise ValueError(f"There is no strategy {name!r}. {advice}")
+        if not isinstance(setting, bool | np.bool_):
+            raise ValueError(f"strategies[{name!r}] is {setting!r}. Pass True or False.")
+        if setting and name not in names:
+            raise ValueError(f"{name!r} is a part of a strategy, which can only be forbidden.")
+    return Switches(strategies)
 
 
 def checked_kernel(kernel: Any) -> Kernel | None:

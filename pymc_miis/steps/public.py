@@ -9,7 +9,7 @@ from pymc.model import Model, modelcontext
 from pymc_miis.samplers.base.options import Options
 from pymc_miis.samplers.base.proposal import Kernel
 from pymc_miis.steps import arguments as checks
-from pymc_miis.steps.arguments import Variables
+from pymc_miis.steps.arguments import Strategies, Variables
 from pymc_miis.steps.base import MIISStep, Point, Seed
 
 _COMMON = """n_particles : int, optional
@@ -44,10 +44,16 @@ _COMMON = """n_particles : int, optional
     ------
     ValueError
         If an argument is invalid or unknown, or the model cannot be sampled correctly."""
+_STRATEGIES = """strategies : str, list of str, or dict from names to bool, optional
+        Strategies to force (True) or forbid (False), such as ``"hmc"`` or
+        ``{"latent_gaussian": False}``. A forced one runs wherever it applies, in place of its
+        rivals, and it is an error if that is nowhere. By default, warm-up chooses."""
 
 
 def _with_common_parameters(cls: type) -> Any:
-    cls.__doc__ = (cls.__doc__ or "").replace("{common}", _COMMON)
+    cls.__doc__ = (
+        (cls.__doc__ or "").replace("{common}", _COMMON).replace("{strategies}", _STRATEGIES)
+    )
     return cls
 
 
@@ -69,6 +75,7 @@ class MIISGibbs(MIISStep):
     proposal : Proposal, PyMC distribution, or dict from variables to those, optional
         A distribution is on the variable's own scale, and may depend on variables outside its
         block. By default, warm-up fits the proposals.
+    {strategies}
     {common}
     """
 
@@ -80,6 +87,7 @@ class MIISGibbs(MIISStep):
         *,
         blocks: Any = None,
         proposal: Any = None,
+        strategies: Strategies = None,
         n_particles: int | None = None,
         scheme: str | None = None,
         store: str = "auto",
@@ -93,12 +101,13 @@ class MIISGibbs(MIISStep):
         compile_kwargs: dict[str, Any] | None = None,
         **unknown: Any,
     ) -> None:
-        checks.refuse_unknown("MIISGibbs", unknown, ("blocks", "proposal"))
+        checks.refuse_unknown("MIISGibbs", unknown, ("blocks", "proposal", "strategies"))
         model = modelcontext(model)
         names = checks.variable_names(model, vars)
         options = Options("MIISGibbs", names, n_particles, scheme, store, adapt, backend, on_error)
         options.blocks = None if blocks is None else checks.block_names(model, blocks, names)
         options.proposals = checks.proposals_by_name(model, proposal, names)
+        options.switches = checks.checked_strategies(strategies)
         self._set_up(options, model, executor, rng, initial_point, compile_kwargs)
 
 
@@ -116,6 +125,7 @@ class MIIS(MIISStep):
         block. By default, warm-up fits a heavy-tailed proposal.
     kernel : Kernel, optional
         The paper's T. By default, the identity.
+    {strategies}
     {common}
     """
 
@@ -127,6 +137,7 @@ class MIIS(MIISStep):
         *,
         proposal: Any = None,
         kernel: Kernel | None = None,
+        strategies: Strategies = None,
         n_particles: int | None = None,
         scheme: str | None = None,
         store: str = "auto",
@@ -140,12 +151,13 @@ class MIIS(MIISStep):
         compile_kwargs: dict[str, Any] | None = None,
         **unknown: Any,
     ) -> None:
-        checks.refuse_unknown("MIIS", unknown, ("proposal", "kernel"))
+        checks.refuse_unknown("MIIS", unknown, ("proposal", "kernel", "strategies"))
         model = modelcontext(model)
         names = checks.variable_names(model, vars)
         options = Options("MIIS", names, n_particles, scheme, store, adapt, backend, on_error)
         options.blocks = [names]
         options.proposals = checks.proposals_by_name(model, proposal, names)
+        options.switches = checks.checked_strategies(strategies)
         options.kernel = checks.checked_kernel(kernel)
         self._set_up(options, model, executor, rng, initial_point, compile_kwargs)
 

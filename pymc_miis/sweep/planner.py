@@ -5,13 +5,15 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, TypeVar
 
+import numpy as np
+
 from pymc_miis.density.distributions import is_distribution
 from pymc_miis.density.gradient import gradient_for
 from pymc_miis.density.store import Densities
 from pymc_miis.graph.shortcuts import Shortcut
 from pymc_miis.samplers.base.blocks import refuse_discrete
 from pymc_miis.samplers.base.options import Options, main_component
-from pymc_miis.samplers.base.plans import BlockPlan, Plan, Region
+from pymc_miis.samplers.base.plans import BlockPlan, Candidate, Plan, Region
 from pymc_miis.samplers.base.strategy import NotApplicable, Problem, Strategy
 from pymc_miis.samplers.registry import STRATEGIES
 from pymc_miis.structure import support
@@ -27,7 +29,10 @@ def make_plan(densities: Densities, options: Options) -> Plan:
 class _Planner:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._graph, self._options = problem, problem.graph, problem.options
-        self._strategies = [x for x in STRATEGIES if x.shortcut not in self._graph.without]
+        self._switches = problem.options.switches
+        usable = [x for x in STRATEGIES if x.shortcut not in self._graph.without]
+        self._strategies = sorted(usable, key=lambda strategy: not problem.forces(strategy))
+        self._reasons: dict[str, dict[str, None]] = {x.name: {} for x in usable}
 
     def plan(self) -> Plan:
         blocks = self._blocks()
@@ -36,7 +41,9 @@ class _Planner:
             for members in self._replaceable(blocks)
             for region in self._regions(members, blocks)
         ]
-        return Plan(blocks, regions)
+        plan = Plan(blocks, regions)
+        self._check_forced(plan)
+        return plan
 
     def _ask(
         self,
@@ -47,8 +54,28 @@ class _Planner:
     ) -> Offer | None:
         try:
             return stage(*arguments)
-        except NotApplicable:
+        except NotApplicable as reason:
+            self._decline(strategy.name, names, str(reason))
             return None
+
+    def _decline(self, strategy: str, names: list[str], reason: str) -> None:
+        self._reasons[strategy][f"For {', '.join(names)}: {reason}."] = None
+
+    def _allowed(self) -> list[Strategy]:
+        return [x for x in self._strategies if x.name not in self._switches.forbidden]
+
+    def _check_forced(self, plan: Plan) -> None:
+        used = {name for block in plan.blocks for name in (block.strategy, block.tied_by)}
+        used |= {candidate.strategy for candidate in plan.candidates}
+        # One that the fallback has given up has no reasons, and has been warned of.
+        for name in (x for x in self._switches.forced if x in self._reasons and x not in used):
+            why = (
+                " ".join(self._reasons[name]) or "The step has no block of the kind that it takes."
+            )
+            raise ValueError(
+                f"The strategy {name!r} cannot apply to this model. {why} Leave it out of "
+                "strategies, and the step will choose."
+            )
 
     # Blocks
 
@@ -113,8 +140,7 @@ class _Planner:
     def _block(self, problem: Problem, names: list[str], peers: list[str]) -> BlockPlan:
         if problem.options.kernel is not None:
             refuse_discrete(self._graph, names)
-        plans = (self._ask(x, names, x.plan_block, problem, names, peers) for x in self._strategies)
-        plan = next(filter(None, plans))
+        plan = self._first_plan(problem, names, peers)
         integers = [name for name in names if self._graph.is_discrete(name)]
         if plan.traits.local and integers:
             # Local moves alone would never reach a spike or a second mode of an integer.
@@ -122,12 +148,28 @@ class _Planner:
             plan = replace(plan, companions=self._block(plain, integers, integers).updates)
         return plan
 
+    def _first_plan(self, problem: Problem, names: list[str], peers: list[str]) -> BlockPlan:
+        allowed = self._allowed()
+        for strategy in allowed + [x for x in self._strategies if x not in allowed]:
+            plan = self._ask(strategy, names, strategy.plan_block, problem, names, peers)
+            if plan is None:
+                continue
+            # A forbidden strategy may still lay out the record of a block that joint moves take.
+            is_replaceable = (
+                plan.traits.replaceable and plan.updates and problem.options.kernel is None
+            )
+            if strategy in allowed or is_replaceable:
+                return plan
+            if not plan.traits.replaceable or plan.updates:
+                break
+        raise _nothing_left(names, strategy.name)
+
     def _tie(self, discrete: dict[tuple[str, ...], BlockPlan], given: list[list[str]]) -> None:
         """Replace the plans of the discrete blocks that can move with the continuous unknowns."""
         continuous = self._continuous(self._sampled())
         # A block that was given without a continuous variable is meant to move alone.
         free = [key for key in discrete if list(key) not in given and continuous]
-        for strategy in self._strategies:
+        for strategy in self._allowed():
             for key in (key for key in free if not discrete[key].tied_by):
                 block = discrete[key]
                 others = [other for other in discrete.values() if other is not block]
@@ -160,8 +202,44 @@ class _Planner:
 
     def _with_candidates(self, region: Region, blocks: list[BlockPlan]) -> Region:
         arguments = (self._problem.marginal, region, blocks)
-        offers = (self._ask(x, region.names, x.plan_region, *arguments) for x in self._strategies)
-        return replace(region, candidates=[x for offer in offers for x in offer or []])
+        offers = (self._ask(x, region.names, x.plan_region, *arguments) for x in self._allowed())
+        candidates = [candidate for offer in offers for candidate in offer or []]
+        own = {blocks[number].strategy for number in region.blocks if blocks[number].updates}
+        if own.isdisjoint(self._switches.forbidden) and not self._switches.forced:
+            return replace(region, candidates=candidates)
+        return self._as_switched(region, candidates, own)
+
+    def _as_switched(self, region: Region, candidates: list[Candidate], own: set[str]) -> Region:
+        """Leave a region only what is forced in it, if anything is, and nothing forbidden."""
+        forced, usable = self._switches.forced, []
+        allows_updates = own.isdisjoint(self._switches.forbidden)
+        for candidate in candidates:
+            is_relied_on = candidate.strategy in forced or not allows_updates
+            if is_relied_on and candidate.confirmed_cost(self._problem.densities) == np.inf:
+                self._decline(candidate.strategy, region.names, "they have no gradient")
+            else:
+                usable.append(candidate)
+        if binding := [x for x in usable if x.is_binding]:
+            for other in (x for x in usable if not x.is_binding):
+                self._decline(other.strategy, region.names, "they must follow some indicators")
+            return replace(region, candidates=binding, allows_updates=False)
+        wanted = [x for x in usable if x.strategy in forced]
+        if any(x.stands_alone for x in wanted):
+            allows_updates &= not own.isdisjoint(forced)
+            usable = wanted
+        elif wanted or not own.isdisjoint(forced):
+            usable = [replace(x, is_required=True) for x in usable if x in wanted or x.is_required]
+        region = replace(region, candidates=usable, allows_updates=allows_updates)
+        if not region.compositions:
+            raise _nothing_left(region.names, min(own))
+        return region
+
+
+def _nothing_left(names: list[str], forbidden: str) -> ValueError:
+    return ValueError(
+        f"Without the strategy {forbidden!r}, nothing can sample {', '.join(names)}. Leave it out "
+        "of strategies."
+    )
 
 
 def _report_splits(given: list[list[str]], blocks: list[BlockPlan]) -> None:

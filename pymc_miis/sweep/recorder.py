@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -139,6 +140,17 @@ def _labels(graph: ModelGraph, names: Sequence[str]) -> dict[str, list[int]]:
     }
 
 
+def _ways(plan: Plan) -> list[dict[str, list[Any]]]:
+    ways: list[dict[str, list[Any]]] = []
+    for region in plan.regions:
+        own = [plan.blocks[x].strategy for x in region.blocks if plan.blocks[x].updates]
+        for candidates, has_updates in region.compositions:
+            joint = [region.candidates[number].strategy for number in candidates]
+            strategies = [*dict.fromkeys(own), *joint] if has_updates else joint
+            ways.append({"blocks": region.blocks, "strategies": strategies})
+    return ways
+
+
 class Recorder:
     """The stats of one step in the format of `pymc_miis.record`, as the fields of one `dtype`."""
 
@@ -180,6 +192,7 @@ class Recorder:
             gaussian_outputs(graph, options.names),
             _labels(graph, checked),
             list(self._joint_labels.values()),
+            _ways(plan),
         )
         self.text, self.prefix = self.header.encoded()
         self.final = Values(graph, [graph.outputs[name] for name in checked])
@@ -197,6 +210,7 @@ class Recorder:
             ("tuned", np.int32, (1,)),
             ("number", np.int64, (1,)),
             ("joint", np.int8, (n_blocks * has_joint,)),
+            ("choice", np.float32, (len(self.header.ways), len(record.CHOICE_COLUMNS))),
             ("checksum", float, (len(checked),)),
             ("feature", float, (layout.n_features,)),
             ("control", float, (layout.n_controls,)),

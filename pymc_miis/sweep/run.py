@@ -35,10 +35,10 @@ from pymc_miis.samplers.base.move import Move
 from pymc_miis.samplers.base.plans import Region
 from pymc_miis.structure.transforms import integer_elements
 from pymc_miis.sweep.chain import Chain, Sampler
-from pymc_miis.sweep.choice import Chooser
 from pymc_miis.sweep.linking import link
 from pymc_miis.sweep.locks import LockWatch
 from pymc_miis.sweep.traps import TrapSearch
+from pymc_miis.sweep.trials import Trials
 
 
 class Run(Stateful):
@@ -48,6 +48,7 @@ class Run(Stateful):
 
     def __init__(self, sampler: Sampler, rng: np.random.Generator, n_threads: int) -> None:
         self.chain = Chain(sampler, rng, n_threads)
+        self._switches = sampler.options.switches
         self._plan, self._graph = sampler.plan, sampler.graph
         moves = [x for block in self._plan.blocks for x in block.updates] + self._plan.joint_moves
         shapes = [(type(x).__name__, x.elements.shape, x.n_particles) for x in moves]
@@ -56,7 +57,7 @@ class Run(Stateful):
         )
         self.n_sweeps, self.is_frozen, self._adapts = 0, False, sampler.options.adapt
         regions = zip(self._plan.regions, self.chain.teams, strict=True)
-        self._choosers = [Chooser(self.chain, region, teams) for region, teams in regions]
+        self._trials = [Trials(self.chain, region, teams) for region, teams in regions]
         self._locks = LockWatch(self.chain)
         self._sweep: Call | None = None
         self._recording, self._n_tuned, self._frozen_at = False, 0, 0
@@ -96,6 +97,8 @@ class Run(Stateful):
                 if not warm_up and not self.is_frozen:
                     self._freeze()
                 chain.writer.stats["tuned"][...] = self._n_tuned
+                if self._trials:
+                    chain.writer.stats["choice"][...] = np.vstack([x.log for x in self._trials])
                 self._sweep, self._recording = link(chain, learning, not warm_up), not warm_up
         if self.n_sweeps % SWEEPS_PER_AUDIT_DRAW == 0:
             chain.audit.remember()
@@ -123,8 +126,8 @@ class Run(Stateful):
         check_density(graph, state, "at the chain's start", remedy)
         if learning:
             self._jitter()
-        for chooser in self._choosers:
-            chooser.begin(learning)
+        for trials in self._trials:
+            trials.begin(learning)
         for move in chain.running():
             # Without warm-up, even the first update must not depend on the value it moves.
             move.start(state if learning else graph.start, learning)
@@ -176,16 +179,16 @@ class Run(Stateful):
         if far and len(chain.running()) > 1:
             # What the others have learnt belongs to the place that was just left.
             self._arrive()
-        for chooser in self._choosers:
-            if chooser.review(now):
+        for trials in self._trials:
+            if trials.review(now):
                 self._sweep = None
         chain.history.fade(0.0 if far or now == SETTLED else FADING)
 
     def _freeze(self) -> None:
         chain, self.is_frozen, self._n_tuned = self.chain, True, self.n_sweeps * self._adapts
         if self._adapts and self.n_sweeps:
-            for chooser in self._choosers:
-                chooser.review(self.n_sweeps, is_last=True)
+            for trials in self._trials:
+                trials.review(self.n_sweeps, is_last=True)
             for move in chain.running() if is_worth_refitting(self.n_sweeps) else ():
                 move.refit(is_last=True)
             self._verify([move for move in chain.running() if move.checked_at < CHECKS[-1]])
@@ -206,7 +209,11 @@ class Run(Stateful):
         centre, spread = chain.history.centre_and_spread(integer_elements(self._graph))
         for number in np.flatnonzero(chain.block_is_on).tolist():
             inputs = chain.sampler.layout.score_inputs[number]
-            plans = self._plan.blocks[number].updates if inputs.size else []
+            plans = (
+                self._plan.blocks[number].updates
+                if inputs.size and self._switches.allows("controls.scores")
+                else []
+            )
             for plan, move, scores in zip(
                 plans, chain.updates[number], chain.score_maps[number], strict=False
             ):
@@ -235,5 +242,9 @@ class Run(Stateful):
                 continue
             gradient = GradientCache(function, chain.state)
             cost = sum(move.cost() for block in region.blocks for move in chain.updates[block])
-            if is_worth_probing(gradient.cost(), cost) and gradient.verify():
+            if (
+                is_worth_probing(gradient.cost(), cost)
+                and self._switches.allows("controls.gradient")
+                and gradient.verify()
+            ):
                 chain.gradients[number] = gradient

@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_miis.samplers.base.designs import SCHEMES
 from pymc_miis.samplers.base.proposal import Kernel
+from pymc_miis.samplers.base.switches import Switches
 
 STORES = ("auto", "particles", "moments")
 BACKENDS = ("auto", "pytensor")
@@ -27,6 +28,7 @@ class Options:
     kernel: Kernel | None = None
     walk: bool = False
     covariance: Any = None
+    switches: Switches = field(default_factory=Switches)
 
     @property
     def is_free(self) -> bool:

@@ -1,8 +1,10 @@
 """The plan: data that says which moves a chain may run. All chains share it."""
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
-from typing import ClassVar
+from functools import cached_property
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -154,6 +156,13 @@ class Candidate:
         return self.cost
 
 
+class Composition(NamedTuple):
+    """Moves that together cover a region: some candidates, and perhaps its blocks' updates."""
+
+    candidates: tuple[int, ...]
+    has_updates: bool
+
+
 @dataclass(frozen=True, eq=False)
 class Region:
     """Blocks of continuous unknowns, for which warm-up chooses among the same candidates.
@@ -164,6 +173,8 @@ class Region:
         Those of all the blocks, in the model's order.
     is_coupled
         Whether any two of its unknowns may depend on each other.
+    allows_updates
+        Whether the blocks' own updates may run at all.
     """
 
     blocks: list[int]
@@ -171,6 +182,20 @@ class Region:
     elements: NDArray
     is_coupled: bool
     candidates: list[Candidate] = field(default_factory=list)
+    allows_updates: bool = True
+
+    @cached_property
+    def compositions(self) -> list[Composition]:
+        """All the ways to sample it, in the order that warm-up prefers before it has measured."""
+        numbered = list(enumerate(self.candidates))
+        alone = [(n, x.combines) for n, x in numbered if x.stands_alone]
+        required = [n for n, x in numbered if x.is_required]
+        free = [n for n, x in numbered if x.combines and not x.is_required]
+        found = [Composition((n,), False) for n, combines in alone if not combines]
+        for size in range(len(free) + 1) if self.allows_updates else ():
+            subsets = itertools.combinations(free, size)
+            found += [Composition((*required, *subset), True) for subset in subsets]
+        return found + [Composition((n,), False) for n, combines in alone if combines]
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,6 +26,10 @@ class Problem:
     def graph(self) -> ModelGraph:
         return self.densities.graph
 
+    def forces(self, strategy: "Strategy") -> bool:
+        """Say whether the user wants a strategy, even where it would not seem to pay."""
+        return strategy.name in self.options.switches.forced
+
     def coupling(self, names: list[str]) -> Coupling:
         """Return what ties the elements of some variables together."""
         if (key := tuple(names)) not in self._couplings:
@@ -50,12 +54,15 @@ class Strategy:
         What users and tables call it.
     joint_label
         What the stats call its candidates, if they can replace a block's own updates.
+    parts
+        The special cases within it that can be forbidden on their own, for ablations.
     shortcut
         What the fallback gives up if the strategy fails. None marks those that it falls back on.
     """
 
     name: ClassVar[str]
     joint_label: ClassVar[str | None] = None
+    parts: ClassVar[tuple[str, ...]] = ()
     shortcut: ClassVar[Shortcut | None] = Shortcut.STRATEGIES
 
     def plan_block(self, problem: Problem, names: list[str], peers: list[str]) -> BlockPlan | None:

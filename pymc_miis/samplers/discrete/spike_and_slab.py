@@ -29,7 +29,7 @@ from pymc_miis.samplers.latent_gaussian.analysis.fields import find_fields
 from pymc_miis.samplers.latent_gaussian.approximation import FieldPlan
 from pymc_miis.samplers.latent_gaussian.joint_update import JointUpdate
 from pymc_miis.samplers.latent_gaussian.plans import CarriesField, approximation_of
-from pymc_miis.samplers.latent_gaussian.strategy import MOST_HYPERPARAMETERS
+from pymc_miis.samplers.latent_gaussian.strategy import MOST_HYPERPARAMETERS, LatentGaussian
 from pymc_miis.structure.support import state_ranges
 
 REFITS_BEFORE_PARTNERS, N_PARTNERS = 4, 4  # by then the sites have been fitted
@@ -87,14 +87,14 @@ class SpikeAndSlab(JointDraw):
     _partners: Ints2
     _affinities: Floats2  # the chance of trying each partner
 
-    def __init__(self, cloud: Cloud, target: Target, within: Move) -> None:
+    def __init__(self, cloud: Cloud, target: Target, within: Move, pairs: bool) -> None:
         super().__init__(cloud, target)
         assert isinstance(within.proposer, Flips) and isinstance(within.carry, JointUpdate)
         self._within, self._flips, self._field = within, within.proposer, within.carry.field
         self._update, size = series(within.calls(learning=False)), len(cloud.elements)
         self._order, self._is_done = np.arange(size), np.zeros(size)
         self._partners, self._affinities = np.zeros((2, size, 0))
-        self._n_refits = 0
+        self._n_refits, self._pairs = 0, pairs
 
     def drawing_calls(self) -> list[Call]:
         return [self._sweep]
@@ -107,7 +107,11 @@ class SpikeAndSlab(JointDraw):
 
     def refit(self) -> None:
         self._n_refits += 1
-        if self._n_refits == REFITS_BEFORE_PARTNERS and len(self._order) > _TOGETHER:
+        if (
+            self._n_refits == REFITS_BEFORE_PARTNERS
+            and len(self._order) > _TOGETHER
+            and self._pairs
+        ):
             links = self._field.links(self.cloud.elements[:, 0], self._flips.low)
             self._partners = np.argsort(-links, axis=1)[:, :N_PARTNERS]
             self._affinities = affinities(np.take_along_axis(links, self._partners, axis=1))
@@ -173,7 +177,9 @@ class _IndicatorPlan(CarriesField):
         field = approximation_of(builder, self.field)
         follow = JointUpdate(inside, field, self.elements.size, joint)
         within = Move(Flips(inside, self.low[:, 0]), follow, graph)
-        carry = SpikeAndSlab(cloud, joint, within)
+        carry = SpikeAndSlab(
+            cloud, joint, within, builder.options.switches.allows("spike_and_slab.partners")
+        )
         return Move(Enumeration(cloud, self.low, self.low + 1), carry, graph)
 
 
@@ -181,6 +187,7 @@ class Selection(Strategy):
     """For a block of indicators, each of which switches a part of a field."""
 
     name = "spike_and_slab"
+    parts = ("partners",)
     shortcut = Shortcut.LABELS
 
     def tie(
@@ -208,7 +215,8 @@ class Selection(Strategy):
 def _switched_field(problem: Problem, block: BlockPlan, names: list[str]) -> FieldPlan:
     graph, options = problem.graph, problem.options
     size, members = block.elements.size, graph.elements(names)
-    if graph.without & {Shortcut.FIELDS, Shortcut.GRADIENT}:
+    is_forbidden = LatentGaussian.name in options.switches.forbidden
+    if is_forbidden or graph.without & {Shortcut.FIELDS, Shortcut.GRADIENT}:
         raise NotApplicable("it needs the strategy latent_gaussian")
     if any(name in names for given in options.blocks or [] for name in given):
         raise NotApplicable("some continuous variables were given a block of their own")

@@ -28,7 +28,11 @@ class TrajectoryPlan(HamiltonianPlan):
     def build(self, builder: Builder, random: Random) -> Move:
         function = self.gradient(builder.joint)
         assert function is not None
-        proposer = WindowedHMC(builder.cloud(self.elements, self.n_particles, random), function)
+        proposer = WindowedHMC(
+            builder.cloud(self.elements, self.n_particles, random),
+            function,
+            builder.options.switches,
+        )
         covariance = MetricCovariance(proposer.metric, function.elements)
         return proposer.as_move(builder.marginal.graph, covariance)
 
@@ -45,13 +49,16 @@ class _Trajectories(Candidate):
 class HMC(Strategy):
     name = "hmc"
     joint_label = "trajectory"
+    parts = ("low_rank", "windows")
     shortcut = Shortcut.GRADIENT
 
     def plan_block(self, problem: Problem, names: list[str], peers: list[str]) -> BlockPlan | None:
         """Take a block whose groups are too large for a fit. It then has no updates of its own."""
         graph = problem.graph
-        if problem.options.kernel is not None or any(map(graph.is_discrete, names)):
-            return None
+        if problem.options.kernel is not None:
+            raise NotApplicable("a kernel was given")
+        if any(map(graph.is_discrete, names)):
+            raise NotApplicable("they are discrete")
         coupling = problem.coupling(names)
         if gibbs_groups(coupling).sizes.max() <= LARGEST_FITTED_GROUP:
             return None
@@ -75,7 +82,8 @@ class HMC(Strategy):
     ) -> list[Candidate]:
         own = [blocks[number] for number in region.blocks]
         is_required = not all(block.updates for block in own)
-        if not (is_required or (problem.options.adapt and region.is_coupled)):
+        may_pay = problem.options.adapt and region.is_coupled
+        if not (is_required or may_pay or problem.forces(self)):
             return []
         count = min(block.n_particles for block in own)
         if not is_required:

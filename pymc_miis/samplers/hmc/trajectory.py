@@ -18,6 +18,7 @@ from pymc_miis.native.random import fill_normal, uniform
 from pymc_miis.native.structs import Floats, Floats2
 from pymc_miis.samplers.base.hamiltonian import Hamiltonian
 from pymc_miis.samplers.base.move import Carry
+from pymc_miis.samplers.base.switches import Switches
 from pymc_miis.samplers.hmc import metric
 from pymc_miis.samplers.hmc.metric import (
     Metric,
@@ -64,11 +65,14 @@ class WindowedHMC(Hamiltonian):
     _draws: Floats2  # a ring of the last positions, and one of their gradients
     _slopes: Floats2
     _n_seen: int
+    _widest: int
     _height: float  # the log density at the end of the last window, and its rise in that window
     _rise: float
 
-    def __init__(self, cloud: Cloud, function: Gradient) -> None:
+    def __init__(self, cloud: Cloud, function: Gradient, switches: Switches) -> None:
         super().__init__(cloud, function)
+        self._switches = switches
+        self._widest = cloud.points.shape[2] // 2 if switches.allows("hmc.windows") else 1
         self.metric = Metric(size := cloud.elements.size)
         self._first_momentum, self._first_velocity = np.zeros((2, size))
         self._momentum, self._velocity, self._push = np.zeros((3, size))
@@ -125,6 +129,7 @@ class WindowedHMC(Hamiltonian):
         rows = rows[np.isfinite(self._slopes[rows]).all(axis=1)]
         if len(rows) >= 2:
             most = most_directions(len(rows), size, self.gradient.cost())
+            most *= self._switches.allows("hmc.low_rank")
             self.metric.learn(self._draws[rows], self._slopes[rows], most)
             self._since_refit //= 4
         rise, self._height = self.gradient.here[0] - self._height, self.gradient.here[0]
@@ -147,7 +152,7 @@ class WindowedHMC(Hamiltonian):
         step = self.step * math.exp(-STEP_SPREAD * uniform(random) ** 4)
         duration = self.duration * (0.5 + uniform(random))
         length = int(min(max(np.rint(duration / step), 1.0), MOST_STEPS))
-        width = max(min(count // 2, length // STEPS_PER_PARTICLE), 1)
+        width = max(min(self._widest, length // STEPS_PER_PARTICLE), 1)
         slot = cloud.slot[0] = int(uniform(random) * 2 * width)
         for n in range(count):
             cloud.log_density[0, n], cloud.log_correction[0, n] = 0.0, -np.inf

@@ -20,6 +20,7 @@ from pymc_miis.samplers.base import designs
 from pymc_miis.samplers.base.designs import Design
 from pymc_miis.samplers.base.move import Carry, Proposer
 from pymc_miis.samplers.base.proposal import Conditional
+from pymc_miis.samplers.base.switches import Switches
 from pymc_miis.samplers.importance import manly as warp
 from pymc_miis.samplers.importance import mixture as modes
 from pymc_miis.samplers.importance import tukey as transport
@@ -123,13 +124,21 @@ class IndependenceProposal(FittedProposer):
     _previous: Floats  # the first coordinate of the last pick
 
     def __init__(
-        self, cloud: Cloud, view: Conditional, follows: bool, local: bool, prior: Prior
+        self,
+        cloud: Cloud,
+        view: Conditional,
+        follows: bool,
+        local: bool,
+        prior: Prior,
+        switches: Switches,
     ) -> None:
         super().__init__(cloud, view)
         self._prior, self.modes = prior, ModeMixture(cloud, self.normal[0], self.placed)
         (n_groups, size), target, count = view.shape, view.target, view.n_particles
         follows = follows and target.follows_others and size <= LARGEST_FITTED_GROUP
-        if follows and not target.moving.is_black_box:
+        self._may_mix = local
+        self._switches, local = switches, local and switches.allows("importance.pcn")
+        if follows and not target.moving.is_black_box and switches.allows("importance.laplace"):
             self.fit, n_kept = LaplaceFit(cloud, target), 0
             self.placed = cloud.points
         else:
@@ -165,7 +174,7 @@ class IndependenceProposal(FittedProposer):
     def explore(self, carry: Carry) -> None:
         view, state = self._view, self.cloud.state
         (n_groups, size), graph, elements = view.shape, view.target.graph, view.target.elements
-        if not (self._local and self.fit.stands_still and carry.keeps_modes):
+        if not (self._may_mix and self.fit.stands_still and carry.keeps_modes):
             return
         costly, cost = carry.is_costly, carry.cost() / view.n_particles
         if not (budget := search_budget(n_groups, size, cost, costly)):
@@ -175,7 +184,7 @@ class IndependenceProposal(FittedProposer):
         search = ModeSearch(carry.carried_density, np.isfinite(view.limit), view.rng, budget)
         swaps = relabellings(graph, elements)
         found = search.run(state[elements], self.fit.typical_root(), hints, swaps)
-        if found is not None:
+        if found is not None and self._switches.allows("importance.mixture"):
             carry.jump(np.where(found.has_left[:, None], found.centres[:, 0], state[elements]))
             self.restart(found.centres[:, 0], found.roots[:, 0])
             self.modes.adopt(found)
@@ -285,7 +294,11 @@ class IndependenceProposal(FittedProposer):
         if self._tries.mean() >= FEWEST_TRIES:
             self._local_share[...] = local_shares(quality)
             self.has_local_moves = self._local and bool(self._local_share.any())
-        if self.iteration >= FIRST_SHAPE and self.transport.radii.any():
+        if (
+            self.iteration >= FIRST_SHAPE
+            and self.transport.radii.any()
+            and self._switches.allows("importance.tails")
+        ):
             # A skewed target has far tails that warm-up has not seen, and heavy ones cost little.
             is_skewed = self.warp.is_on or (fit.stands_still and self._has_loose_scale())
             lightest = WARPED_TAIL if is_skewed else fit.lightest_tail
@@ -296,7 +309,11 @@ class IndependenceProposal(FittedProposer):
             count *= FADING
         ready = self.warp.is_ready and self.n_modes == 1 and self.iteration >= FIRST_WARP
         wanted = ready and not self.warp.is_on and quality.min() > WARPED_QUALITY
-        if wanted and (found := self.warp.fit()) is not None:
+        if (
+            wanted
+            and self._switches.allows("importance.manly")
+            and (found := self.warp.fit()) is not None
+        ):
             fit.reset(*found, self.cloud.state)
             self.transport.tail = WARPED_TAIL / size
             self.transport.radii[...] = 0.0

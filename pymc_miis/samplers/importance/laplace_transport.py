@@ -180,7 +180,9 @@ class _LeaderPlan(MovePlan):
         elements = np.concatenate([self.elements[0], *carried])[None]
         cloud = builder.cloud(elements, self.n_particles, random)
         view = builder.conditional(densities.target(self.elements), self.n_particles, random)
-        leader = IndependenceProposal(cloud, view, False, True, builder.joint.prior_draws)
+        leader = IndependenceProposal(
+            cloud, view, False, True, builder.joint.prior_draws, builder.options.switches
+        )
         parts = []
         for move in followers:
             fit = cast(LaplaceFit, cast(IndependenceProposal, move.proposer).fit)

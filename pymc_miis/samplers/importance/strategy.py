@@ -28,12 +28,15 @@ class ImportancePlan(MovePlan):
         view = builder.conditional(builder.marginal.target(self.elements), self.n_particles, random)
         # Under a kernel, a local move would have to show its auxiliary variable's density.
         local = builder.options.kernel is None
-        proposer = IndependenceProposal(cloud, view, True, local, builder.joint.prior_draws)
+        proposer = IndependenceProposal(
+            cloud, view, True, local, builder.joint.prior_draws, builder.options.switches
+        )
         return builder.gibbs_update(proposer, view)
 
 
 class Importance(Strategy):
     name = "importance"
+    parts = ("laplace", "manly", "mixture", "pcn", "tails")
     shortcut = None
 
     def plan_block(self, problem: Problem, names: list[str], peers: list[str]) -> BlockPlan:

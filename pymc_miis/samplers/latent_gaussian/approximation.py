@@ -15,6 +15,7 @@ from pymc_miis.graph.model import ModelGraph
 from pymc_miis.native.calls import Call, routine, run
 from pymc_miis.native.simd import WIDTH
 from pymc_miis.native.structs import Floats, Floats3, Places, Stateful, Struct
+from pymc_miis.samplers.base.switches import Switches
 from pymc_miis.samplers.latent_gaussian import cholesky as factors
 from pymc_miis.samplers.latent_gaussian.analysis.precision import Precision, SiteRows
 from pymc_miis.samplers.latent_gaussian.cholesky import Cholesky
@@ -91,7 +92,9 @@ class Approximation(Struct):
         atoms: Evaluator,
         joint: Density,
         state: NDArray,
+        switches: Switches,
     ) -> None:
+        self._switches = switches
         self.precision = precision = plan.precision
         self.joint, self.members, self.state = joint, plan.members, state
         # The precision takes no notice of some scales, so only their leans let them move at all.
@@ -198,6 +201,7 @@ class Approximation(Struct):
 
     def _fit_sites(self, columns: NDArray, averaged: bool, share: float) -> None:
         """Fit the sites around `columns`, and factor the result."""
+        averaged = averaged and self._switches.allows("latent_gaussian.averaging")
         precision, factor = self.precision, self.factor
         values = columns[precision.column_coordinates]
         values *= factor.table[0, precision.column_factors, :1]
@@ -253,6 +257,8 @@ class Approximation(Struct):
         factor, weights, held = self.factor, self.factor.weights.copy(), self._fits
         spread = np.maximum(spread, LEAST_SPREAD * self._is_bent)
         scales = scales[spread[scales] > 0][:MOST_LEANS]
+        if scales.size and not self._switches.allows("latent_gaussian.leans"):
+            scales = scales[:0]
         leans, self._fits = np.zeros((len(scales), len(self.elements))), copy.deepcopy(held)
         for row, sign in itertools.product(range(len(scales)), (1, -1)):
             shift = np.zeros(len(origin))

@@ -35,7 +35,9 @@ def approximation_of(builder: Builder, field: FieldPlan) -> Approximation:
         atoms = densities.cached(precision, lambda: _atoms(densities.graph, precision))
         joint = densities.target(field.members[None]).density
         joint.forget()
-        return Approximation(densities.graph, field, atoms, joint, builder.state)
+        return Approximation(
+            densities.graph, field, atoms, joint, builder.state, builder.options.switches
+        )
 
     return builder.shared(field, make)
 
@@ -63,11 +65,18 @@ class HyperparameterPlan(MovePlan):
         cloud = builder.cloud(np.append(self.elements, carried)[None], self.n_particles, random)
         view = builder.conditional(densities.target(self.elements), self.n_particles, random)
         proposer = IndependenceProposal(
-            cloud, view, follows=False, local=True, prior=builder.joint.prior_draws
+            cloud,
+            view,
+            follows=False,
+            local=True,
+            prior=builder.joint.prior_draws,
+            switches=builder.options.switches,
         )
         joint = densities.target(members[None])
         field = approximation_of(builder, self.field)
-        is_exact = not self.field.precision.sites
+        is_exact = not self.field.precision.sites and builder.options.switches.allows(
+            "latent_gaussian.rotation"
+        )
         carry = JointUpdate(cloud, field, self.elements.size, joint, turns=is_exact)
         return Move(proposer, carry, densities.graph)
 

@@ -38,6 +38,7 @@ class _FieldMoves(Candidate):
 class LatentGaussian(Strategy):
     name = "latent_gaussian"
     joint_label = "field"
+    parts = ("averaging", "leans", "rotation", "splitting", "gibbs_first", "gain")
     shortcut = Shortcut.FIELDS
 
     def plan_region(
@@ -69,8 +70,12 @@ class LatentGaussian(Strategy):
                 costs.append(count * each)
         carrying = [x for x, move in zip(costs, moves, strict=True) if not move.has_gradient]
         suits_updates = not given and _suits_updates(problem, own, fields, carrying)
+        suits_updates = suits_updates and problem.options.switches.allows(
+            "latent_gaussian.gibbs_first"
+        )
         # Each move's particles tell of its own hyperparameters alone.
         gain = (3.0 if suits_updates else 10.0) / max(len(carrying) / len(fields), 1)
+        gain *= problem.options.switches.allows("latent_gaussian.gain")
         roles = dict.fromkeys(latent, "field") | dict.fromkeys(hyperparameters, "hyperparameters")
         candidate = _FieldMoves(
             self.name,
@@ -90,9 +95,13 @@ class LatentGaussian(Strategy):
         if any(block.backend == "black box" for block in own):
             raise NotApplicable("a black box reads them")
         is_one_group = len(own) == 1 and len(own[0].sizes) == 1
-        if not region.is_coupled or (is_one_group and region.elements.size <= SMALL_BLOCK):
+        is_small = is_one_group and region.elements.size <= SMALL_BLOCK
+        if (is_small or not region.is_coupled) and not problem.forces(self):
             raise NotApplicable("their own updates serve so few or independent unknowns better")
-        if not (fields := find_fields(problem.graph, region.names)):
+        fields = find_fields(problem.graph, region.names)
+        if len(fields) > 1 and not problem.options.switches.allows("latent_gaussian.splitting"):
+            fields = find_fields(problem.graph, region.names, may_split=False)
+        if not fields:
             raise NotApplicable(
                 f"no {MANY_GROUPS} or more elements enter the density through a few linear "
                 "predictors a row, with a precision that is sparse enough to factor"

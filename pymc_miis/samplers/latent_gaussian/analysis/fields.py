@@ -56,7 +56,7 @@ class _Reader:
 
 
 def find_fields(
-    graph: ModelGraph, names: Sequence[str], least: int = MANY_GROUPS
+    graph: ModelGraph, names: Sequence[str], least: int = MANY_GROUPS, may_split: bool = True
 ) -> list[Precision]:
     """Return one field among `names`, or none, or one for each large variable if they fill in."""
     reader, field = _Reader(graph), list[str]()
@@ -78,7 +78,7 @@ def find_fields(
             return [whole]
     # Two large crossed factors fill in a dense block. Apart, each with the fixed effects, they
     # still mix well (Papaspiliopoulos, Roberts and Zanella, 2020).
-    if len(large) > 1:
+    if len(large) > 1 and may_split:
         shared = [name for name in field if name not in large]
         with contextlib.suppress(NoField):
             parts = [reader.precision([name, *shared], _MOST_WORK) for name in large]
