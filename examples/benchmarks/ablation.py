@@ -1,0 +1,204 @@
+"""What does each strategy, and each special case within one, gain?
+
+Each is forbidden in turn, on every model on which it acts. A gain is the default's effective draws
+per second of sampling over those without it: of the slowest draws, and of the means by their error
+bars. One chain screens each model. The best of many noisy ratios is too high, so the models that
+gained most are run again on fresh seeds.
+"""
+
+import contextlib
+import functools
+import runpy
+import signal
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+
+import pymc_miis as miis
+from examples import discrete, everyday, gallery, models, study
+from pymc_miis.samplers.registry import STRATEGIES, parts
+
+Builder = Callable[[], tuple[pm.Model, list[str]]]
+MODELS: dict[str, Builder] = {**gallery.MODELS, **everyday.MODELS, **discrete.MODELS}
+MODELS["VerbAgg"] = lambda: (models.verbagg(), ["beta", "sigma"])
+MODELS["Chi sites"] = lambda: (models.chi_sites(), ["rates"])
+MODELS["VerbAgg in blocks"] = MODELS["VerbAgg"]
+_BLOCKS = {"VerbAgg in blocks": [["beta", "sigma"]]}
+_PATIENCE = 4  # times the default's seconds, after which a run is given up
+_MOST_GAIN = 1e3
+_TUNE = 300
+_OPTIONS = {
+    "tune": _TUNE,
+    "chains": 1,
+    "cores": 1,
+    "progressbar": False,
+    "compute_convergence_checks": False,
+}
+
+
+class Speed(NamedTuple):
+    """Effective sizes, and the time that they took."""
+
+    draws: float
+    means: float
+    seconds: float
+
+
+class _TooSlow(BaseException):
+    pass
+
+
+@contextlib.contextmanager
+def _within(seconds: float) -> Iterator[None]:
+    def give_up(*_: Any) -> None:
+        raise _TooSlow
+
+    signal.signal(signal.SIGVTALRM, give_up)
+    signal.setitimer(signal.ITIMER_VIRTUAL, seconds)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+
+
+class Bench:
+    """Runs a model's step without one thing, or with everything."""
+
+    def __init__(self, name: str, draws: int) -> None:
+        (self._model, self._names), self._draws = MODELS[name](), draws
+        self._make = functools.partial(miis.MIISGibbs, model=self._model, blocks=_BLOCKS.get(name))
+        self._steps = {None: self._make()}
+        self._switches = self._steps[None]._sampler.options.switches
+        self._planned = {*self._switches.asked, *(strategy.name for strategy in STRATEGIES)}
+        self._start = self._model.initial_point()
+        # PyMC compiles its own functions in a first run.
+        pm.sample(2, step=self._steps[None], model=self._model, **_OPTIONS | {"tune": 2})
+
+    def _step(self, without: str | None) -> Any:
+        """Building takes long, so what does not change the plan is forbidden in the same step."""
+        if without not in self._planned:
+            self._switches.forbidden = [without]
+            return self._steps[None]
+        if without not in self._steps:
+            self._steps[without] = self._make(strategies={without: False})
+        return self._steps[without]
+
+    def rehearse(self, without: str | None, limit: float = 0.0) -> bytes | None:
+        """Warm up, which compiles what a run needs, and return a fingerprint of the first draw."""
+        step, point = self._step(without), self._start
+        step.set_rng(1)
+        with contextlib.suppress(_TooSlow), _within(limit):
+            for sweep in range(_TUNE + 1):
+                step.tune = sweep < _TUNE
+                point, (stats,) = step.step(point)
+            controls = [x for name, x in stats.items() if name.endswith(("_control", "_slope"))]
+            return b"".join(np.asarray(x).tobytes() for x in (*point.values(), *controls))
+        return None
+
+    def run(self, without: str | None, seed: int, limit: float = 0.0) -> Speed:
+        """A run that takes over `limit` seconds is credited with a perfect draw a sweep."""
+        options = {"step": self._step(without), "model": self._model, "random_seed": seed}
+        try:
+            with _within(limit):
+                self._idata = pm.sample(self._draws, **options, **_OPTIONS)
+        except _TooSlow:
+            return Speed(self._draws, np.nan, limit)
+        table = miis.summary(self._idata, self._names).query("sd > 0")
+        means = np.exp(np.log(table["ess_mean"]).mean())
+        seconds = self._idata["posterior"].attrs["sampling_time"]
+        return Speed(table["ess_plain"].min(), means, seconds)
+
+    def acted(self) -> set[str]:
+        """Name the strategies that the last run began with or tried, and the parts that acted."""
+        blocks = [x for x in self._steps[None]._sampler.plan.blocks if not x.traits.replaceable]
+        names = {name for block in blocks for name in (block.strategy, block.tied_by) if name}
+        ways = miis.diagnose(self._idata, show="choice").query("outcome != 'not tried'")
+        return names.union(self._switches.asked, *(x.split(" + ") for x in ways["strategies"]))
+
+
+def _gains(default: list[Speed], other: list[Speed]) -> np.ndarray:
+    ours, theirs = np.array(default), np.array(other)
+    ratios = np.minimum(ours[:, :2] / theirs[:, :2], _MOST_GAIN)
+    if np.allclose(ratios, 1, rtol=1e-6):  # the same draws: only the machine's noise differs
+        return np.ones(2)
+    # A trial that only some seeds make has to compile, which the median leaves out.
+    return np.exp(np.log(ratios).mean(axis=0)) * np.median(theirs[:, 2]) / np.median(ours[:, 2])
+
+
+def _limit(default: Speed) -> float:
+    return _PATIENCE * default.seconds + 5
+
+
+def screen(name: str, switches: list[str], draws: int) -> dict[str, np.ndarray]:
+    bench, found = Bench(name, draws), {}
+    first_draw = bench.rehearse(None)
+    speed, acted = bench.run(None, 1), bench.acted()
+    for switch in (x for x in switches if x in acted):
+        try:
+            has_effect = bench.rehearse(switch, _limit(speed)) != first_draw
+        except ValueError:  # nothing else can sample this model
+            continue
+        if has_effect:
+            found[switch] = _gains([speed], [bench.run(switch, 1, _limit(speed))])
+    study.progress(f"{name}: " + ", ".join(f"{x} {y.round(2)}" for x, y in found.items()))
+    return found
+
+
+def confirm(name: str, switch: str, draws: int, n_seeds: int) -> np.ndarray:
+    bench, speeds, others = Bench(name, draws), [], []
+    for seed in range(2, 2 + n_seeds):
+        speeds.append(bench.run(None, seed))
+        others.append(bench.run(switch, seed, _limit(speeds[-1])))
+        if np.isnan(others[-1].means):
+            break
+    gains = _gains(speeds, others)
+    study.progress(f"{switch} on {name}: {gains.round(2)}")
+    return gains
+
+
+def _row(switch: str, screened: dict[str, np.ndarray], confirmed: dict[str, np.ndarray]) -> list:
+    typical = np.exp(np.nanmean(np.log(list(screened.values())), axis=0))
+    best = max(confirmed, key=lambda name: np.nanmax(confirmed[name]))
+    draws, means = map(study.number, confirmed[best])
+    gains = [f"over {draws}", ""] if means == "nan" else [draws, means]
+    return [f"`{switch}`", len(screened), *map(study.number, typical), f"`{best}`", *gains]
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = study.parser(__doc__, replicates=5)
+    parser.add_argument("--models", nargs="*", help=f"any of {list(MODELS)}")
+    parser.add_argument("--switches", nargs="*", default=[x.name for x in STRATEGIES] + parts())
+    parser.add_argument("--more", help="a Python file whose dict MODELS adds to those here")
+    parser.add_argument("--best", type=int, default=2, help="how many models to run again")
+    options = parser.parse_args(arguments)
+    study.quieten()
+    MODELS.update(runpy.run_path(options.more)["MODELS"] if options.more else {})
+    names = options.models or list(MODELS)
+    draws, n_seeds = (60, 1) if options.quick else (1000, options.replicates)
+    found = study.run_jobs(
+        screen, [(name, options.switches, draws) for name in names], options.jobs
+    )
+    screened: dict[str, dict[str, np.ndarray]] = {}
+    for switch in options.switches:
+        if gains := {name: x[switch] for name, x in zip(names, found, strict=True) if switch in x}:
+            screened[switch] = gains
+    pairs = [
+        (name, switch)
+        for switch, gains in screened.items()
+        for name in sorted(gains, key=lambda x: -np.nanmax(gains[x]))[: options.best]
+    ]
+    again = study.run_jobs(confirm, [(*pair, draws, n_seeds) for pair in pairs], options.jobs)
+    rows = [
+        _row(
+            switch, gains, {x: y for (x, own), y in zip(pairs, again, strict=True) if own == switch}
+        )
+        for switch, gains in screened.items()
+    ]
+    header = ["Forbidden", "Models", "Draws", "Means", "Best model", "Its draws", "Its means"]
+    study.print_table("The default's gain: in geometric mean, and at most", header, rows)
+
+
+if __name__ == "__main__":
+    main()
