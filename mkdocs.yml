@@ -29,7 +29,7 @@ nav:
   - Sample stats: format.md
   - Contributing: contributing.md
 hooks:
-  - examples/site_hook.py
+  - .ci/site_hook.py
 plugins:
   - search
   - mkdocstrings:

@@ -2,15 +2,14 @@
 
 import json
 import re
-from pathlib import Path
 
 import pytensor
 import pytest
 from matplotlib import pyplot
 
 import pymc_miis as miis
+from tests.helpers import ROOT
 
-ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

@@ -17,13 +17,14 @@ import numpy as np
 import pymc as pm
 
 import pymc_miis as miis
-from examples import discrete, everyday, gallery, models, study
+from examples.benchmarks import everyday, study
 from pymc_miis.samplers.registry import STRATEGIES, parts
+from tests.models import discrete, gallery, real
 
 Builder = Callable[[], tuple[pm.Model, list[str]]]
 MODELS: dict[str, Builder] = {**gallery.MODELS, **everyday.MODELS, **discrete.MODELS}
-MODELS["VerbAgg"] = lambda: (models.verbagg(), ["beta", "sigma"])
-MODELS["Chi sites"] = lambda: (models.chi_sites(), ["rates"])
+MODELS["VerbAgg"] = lambda: (real.verbagg(), ["beta", "sigma"])
+MODELS["Chi sites"] = lambda: (real.chi_sites(), ["rates"])
 MODELS["VerbAgg in blocks"] = MODELS["VerbAgg"]
 _BLOCKS = {"VerbAgg in blocks": [["beta", "sigma"]]}
 _PATIENCE = 4  # times the default's seconds, after which a run is given up

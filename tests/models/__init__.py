@@ -1,0 +1,1 @@
+"""Models that tests share. The benchmarks use them too."""
