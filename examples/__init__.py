@@ -1,1 +1,1 @@
-"""Example models, benchmarks and studies. Run each as ``python -m examples.<name>``."""
+"""Short scripts to read first. Run each as ``python -m examples.<name>``."""
