@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from pymc_miis.native.arrays import exp_in_place
 from pymc_miis.native.calls import Call, inner, routine, run
-from pymc_miis.native.random import Random, uniform
+from pymc_miis.native.random import Random, categorical, uniform
 from pymc_miis.native.structs import Flags, Floats, Floats2, Floats3, Ints, Places2, Struct
 
 
@@ -91,32 +91,36 @@ def _relative_log_weights(cloud: Cloud) -> bool:
 
 @inner
 def _pick(cloud: Cloud) -> None:
-    points, weights, state, elements = cloud.points, cloud.weights, cloud.state, cloud.elements
+    points, state, elements = cloud.points, cloud.state, cloud.elements
     n_groups, size, count = points.shape
     for group in range(n_groups):
-        kept, total, before = np.uint64(cloud.slot[group]), 0.0, 0.0
+        weights = cloud.weights[group]
+        kept = np.uint64(cloud.slot[group])
+        total = 0.0
         for n in range(count):
-            total += weights[group, n]
+            total += weights[n]
         place = uniform(cloud.random)
         if cloud.picks_far:
             # A half turn of the circle of weights keeps a uniform place on it uniform.
+            before = 0.0
             for n in range(cloud.slot[group]):
-                before += weights[group, n]
-            place = (before + place * weights[group, kept]) / total + 0.5
+                before += weights[n]
+            place = (before + place * weights[kept]) / total + 0.5
             place -= np.floor(place)
-        chosen, passed, squares, scale = kept, 0.0, 0.0, 1 / total
+        scale, squares = 1 / total, 0.0
         for n in range(count):
-            weight = weights[group, n] * scale
-            weights[group, n] = weight
-            squares += weight * weight
-            if weight == 0:
+            weights[n] *= scale
+            squares += weights[n] * weights[n]
+            if weights[n] == 0:
                 for i in range(size):
                     points[group, i, n] = points[group, i, kept]
-            chosen = np.uint64(n) if (weight > 0) & (passed <= place) else chosen
-            passed += weight
-        chosen, moved = np.uint64(cloud.pick[group]) if cloud.is_drawn else chosen, False
+        if not cloud.is_drawn:
+            cloud.pick[group] = categorical(weights, place)
+        chosen = np.uint64(cloud.pick[group])
+        moved = False
         for i in range(size):
             state[elements[group, i]] = points[group, i, chosen]
             moved |= points[group, i, chosen] != points[group, i, kept]
-        cloud.pick[group], cloud.moved[group] = chosen, moved
-        cloud.weight_ess[group], cloud.leaving[group] = 1 / squares, 1 - weights[group, kept]
+        cloud.moved[group] = moved
+        cloud.weight_ess[group] = 1 / squares
+        cloud.leaving[group] = 1 - weights[kept]

@@ -41,3 +41,13 @@ def fill_normal(random: Random, values: Floats, work: Floats) -> None:
     for n in range(len(values)):
         values[n] = uniform(random)
     normal_quantiles(values, work)
+
+
+@inner
+def categorical(chances: Floats, place: float) -> int:
+    """Invert the distribution function at `place`. Rounding never yields a state without chance."""
+    chosen, passed = 0, 0.0
+    for k in range(len(chances)):
+        chosen = k if (chances[k] > 0) & (passed <= place) else chosen
+        passed += chances[k]
+    return chosen

@@ -13,7 +13,7 @@ from pymc_miis.graph.model import ModelGraph
 from pymc_miis.graph.nodes import Node
 from pymc_miis.structure.labels import Reading, Tables
 
-_FEW_STATES = 8
+FEW_STATES = 8  # summing so few out costs a small multiple of what the joint density does
 
 
 def _log_sum(columns: Sequence[TensorVariable]) -> TensorVariable:
@@ -24,7 +24,7 @@ def _log_sum(columns: Sequence[TensorVariable]) -> TensorVariable:
 
 
 def _of_groups(graph: ModelGraph, table: Node) -> TensorVariable:
-    if table.shape[1] <= _FEW_STATES:
+    if table.shape[1] <= FEW_STATES:
         return _log_sum([graph.lift(nodes.take([table], x)) for x in table.positions.T])
     values = graph.lift(table).reshape(table.shape)
     top = disconnected_grad(values.max(axis=1))
@@ -43,27 +43,42 @@ def _filtered(
     return pytensor.scan(advance, [later, links], first, return_updates=False)
 
 
+def _part(graph: ModelGraph, table: Node, positions: NDArray) -> TensorVariable:
+    lifted = graph.lift(nodes.take([table], positions))
+    return pt.specify_shape(lifted.reshape(positions.shape), positions.shape)
+
+
+def _forward(graph: ModelGraph, own: Node, pairs: Node) -> tuple[TensorVariable, TensorVariable]:
+    """Return the forward message of the first time, and those of all later ones."""
+    first = _part(graph, own, own.positions[0])
+    later = _part(graph, own, own.positions[1:])
+    return first, _filtered(first, later, _part(graph, pairs, pairs.positions))
+
+
+def forward_messages(graph: ModelGraph, own: Node, pairs: Node) -> Node:
+    """Return the log density of each (time, state) with all earlier states summed out."""
+    first, later = _forward(graph, own, pairs)
+    return graph.lower(pt.concatenate([first[None], later]))
+
+
 def _of_chain(graph: ModelGraph, own: Node, pairs: Node) -> tuple[TensorVariable, TensorVariable]:
     """Return the log of the sum over all paths, and something with the same gradient.
 
-    That gradient is the smoothed mean of the tables' own. Written so, it needs only a second plain
-    scan, where PyTensor's gradient of the first could not be fused.
+    By Fisher's identity, that gradient is the smoothed mean of the tables' own. Written so, it needs
+    only a second plain scan, where PyTensor's gradient of the first could not be fused.
     """
-
-    def part(table: Node, positions: NDArray) -> TensorVariable:
-        lifted = graph.lift(nodes.take([table], positions))
-        return pt.specify_shape(lifted.reshape(positions.shape), positions.shape)
-
     rows, links = own.positions, pairs.positions
-    first, last, steps = part(own, rows[0]), part(own, rows[-1]), part(pairs, links)
-    forward = _filtered(first, part(own, rows[1:]), steps)
+    first, forward = _forward(graph, own, pairs)
     total = _log_sum([forward[-1][state] for state in range(own.shape[1])])
-    backward = _filtered(last, part(own, rows[-2::-1]), part(pairs, links[::-1].swapaxes(1, 2)))
+    last = _part(graph, own, rows[-1])
+    reversed_links = _part(graph, pairs, links[::-1].swapaxes(1, 2))
+    backward = _filtered(last, _part(graph, own, rows[-2::-1]), reversed_links)
     past = pt.concatenate([first[None], forward[:-1]])
     future = pt.concatenate([backward[:-1][::-1], last[None]])
+    steps = _part(graph, pairs, links)
     chances = disconnected_grad(pt.exp(past[:, :, None] + steps + future[:, None] - total))
     states = pt.concatenate([chances[:1].sum(axis=2), chances.sum(axis=1)])
-    return total, (chances * steps).sum() + (states * part(own, rows)).sum()
+    return total, (chances * steps).sum() + (states * _part(graph, own, rows)).sum()
 
 
 def summed_out(graph: ModelGraph, reading: Reading, tables: Tables) -> ModelGraph:

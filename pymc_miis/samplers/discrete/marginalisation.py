@@ -11,6 +11,7 @@ import numpy as np
 
 from pymc_miis.adaptation.initialisation import JITTER
 from pymc_miis.density.evaluator import Values
+from pymc_miis.graph.nodes import Node
 from pymc_miis.graph.shortcuts import Shortcut
 from pymc_miis.graph.substitution import Unsubstitutable
 from pymc_miis.native.random import Random
@@ -21,13 +22,12 @@ from pymc_miis.samplers.base.plans import BlockPlan, MovePlan
 from pymc_miis.samplers.base.strategy import NotApplicable, Problem, Strategy
 from pymc_miis.samplers.discrete.enumeration import Enumeration, Redraw, Window
 from pymc_miis.samplers.discrete.forward_backward import ForwardBackward
-from pymc_miis.samplers.discrete.marginal_model import summed_out
+from pymc_miis.samplers.discrete.marginal_model import FEW_STATES, forward_messages, summed_out
 from pymc_miis.samplers.discrete.strategy import EnumerationPlan
 from pymc_miis.structure.labels import Reading, Tables
 from pymc_miis.structure.support import state_ranges
 from pymc_miis.structure.transforms import integer_elements
 
-FEW_STATES = 8  # summing so few out costs a small multiple of what the joint density does
 LARGEST_TABLE = 60_000  # rows times states; beyond, a particle takes over 100 microseconds
 MOST_CHAIN_STATES = 12  # the forward algorithm is written out for the square of this
 
@@ -135,13 +135,17 @@ class Marginalisation(_SumOut):
 
 @dataclass(frozen=True, eq=False)
 class _ChainPlan(EnumerationPlan):
-    tables: Tables
+    own: Node
+    pairs: Node
 
     def build(self, builder: Builder, random: Random) -> Move:
-        densities, tables = builder.joint, self.tables
+        densities, graph = builder.joint, builder.joint.graph
+
+        def tables() -> Values:
+            return Values(graph, [forward_messages(graph, self.own, self.pairs), self.pairs])
+
         cloud = builder.cloud(self.elements, self.n_particles, random)
-        nodes = [*tables.own, *filter(None, [tables.pairs])]
-        values = densities.cached(tables, lambda: Values(densities.graph, nodes))
+        values = densities.cached(self, tables)
         carry = ForwardBackward(cloud, densities.target(self.elements[::2]), values)
         return Move(Enumeration(cloud, self.low, self.high), carry, densities.graph)
 
@@ -169,6 +173,7 @@ class HiddenMarkov(_SumOut):
         if (order := reading.path()) is None:
             raise NotApplicable("rows do not tie them into chains of the first order")
         tables = reading.of_chain(order, low, high)
+        assert tables.pairs is not None
         path = reading.elements[order, None]
         plan = replace(
             block,
@@ -177,6 +182,6 @@ class HiddenMarkov(_SumOut):
             traits=Traits(discrete=True, enumerated=True, drawn_jointly=True),
             n_particles=count,
             groups=[(0, path)],
-            updates=[_ChainPlan(path, count, low[path], high[path], tables)],
+            updates=[_ChainPlan(path, count, low[path], high[path], tables.own[0], tables.pairs)],
         )
         return tables, plan

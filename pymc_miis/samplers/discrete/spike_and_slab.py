@@ -1,7 +1,7 @@
-"""Move indicators together with the coefficients that they switch.
+"""Variable selection: move indicators together with the coefficients that they switch.
 
-The indicators are scales of a field, which follows them. For Gaussian rows, that integrates the
-coefficients out, however wide their slab is.
+The indicators are hyperparameters of a field, which follows them. For Gaussian rows that integrates
+the coefficients out, however wide their slab is, as in Smith and Kohn's (1996) sampler.
 """
 
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from pymc_miis.density.gradient import gradient_of
 from pymc_miis.graph.shortcuts import Shortcut
 from pymc_miis.kernel import Cloud
 from pymc_miis.native.calls import Call, inner, routine, run, series
-from pymc_miis.native.random import Random, uniform
+from pymc_miis.native.random import Random, categorical, uniform
 from pymc_miis.native.simd import WIDTH
 from pymc_miis.native.structs import Flags, Floats, Floats2, Ints, Ints2
 from pymc_miis.record.traits import Traits
@@ -38,10 +38,14 @@ COSTLIEST_SELECTION = 3e9  # indicators times the multiplications of a factor: a
 _TOGETHER = 3  # indicators in an update, whose states fill the eight lanes
 
 
-def affinities(correlations: NDArray) -> NDArray:
-    """Return the chance of pairing an indicator with each partner. Only close ones need swaps."""
-    squares = correlations**4
-    return 0.9 * squares / np.maximum(squares.sum(axis=1, keepdims=True), 0.3)
+def _affinities(correlations: NDArray) -> NDArray:
+    """Return the chance of pairing an indicator with each partner, and last that of none.
+
+    Only close ones need swaps.
+    """
+    closeness = correlations**4
+    chances = 0.9 * closeness / np.maximum(closeness.sum(axis=1, keepdims=True), 0.3)
+    return np.column_stack([chances, 1 - chances.sum(axis=1)])
 
 
 class Flips(Proposer):
@@ -114,46 +118,45 @@ class SpikeAndSlab(JointDraw):
         ):
             links = self._field.links(self.cloud.elements[:, 0], self._flips.low)
             self._partners = np.argsort(-links, axis=1)[:, :N_PARTNERS]
-            self._affinities = affinities(np.take_along_axis(links, self._partners, axis=1))
+            self._affinities = _affinities(np.take_along_axis(links, self._partners, axis=1))
 
     @routine
     def _sweep(self) -> int:
-        cloud, order, chosen, inside = (
-            self.cloud,
-            self._order,
-            self._flips.chosen,
-            self._flips.cloud,
-        )
+        order, chosen = self._order, self._flips.chosen
         for i in range(len(order)):
-            other = int(uniform(cloud.random) * (i + 1))
-            order[i], order[other], self._is_done[i] = order[other], order[i], False
+            other = int(uniform(self.cloud.random) * (i + 1))
+            order[i], order[other] = order[other], order[i]
+            self._is_done[i] = False
         place = 0
         while True:
             for bit in range(_TOGETHER):
-                i = _partner(self, chosen[bit - 1]) if bit else -1
-                while i < 0 and place < len(order):
-                    i, place = -1 if self._is_done[order[place]] else order[place], place + 1
-                chosen[bit] = i
-                if i >= 0:
-                    self._is_done[i] = True
+                indicator = _partner(self, chosen[bit - 1]) if bit else -1
+                while indicator < 0 and place < len(order):
+                    indicator = -1 if self._is_done[order[place]] else order[place]
+                    place += 1
+                chosen[bit] = indicator
+                if indicator >= 0:
+                    self._is_done[indicator] = True
             if chosen[0] < 0:
                 return 0
             if run(self._update):
                 return 1
-            for i in chosen:
-                if i >= 0:
-                    _note(self, inside, i)
+            for indicator in chosen:
+                if indicator >= 0:
+                    _note(self, self._flips.cloud, indicator)
 
 
 @inner
 def _partner(selection: SpikeAndSlab, first: int) -> int:
+    """Draw a correlated indicator that is still to be updated, or return -1."""
     place = uniform(selection.cloud.random)
-    for k in range(selection._partners.shape[1] if first >= 0 else 0):
-        place -= selection._affinities[first, k]
-        if place < 0:
-            partner = selection._partners[first, k]
-            return -1 if selection._is_done[partner] else partner
-    return -1
+    n_partners = selection._partners.shape[1]
+    if first < 0 or not n_partners:
+        return -1
+    k = categorical(selection._affinities[first], place)
+    if k == n_partners or selection._is_done[selection._partners[first, k]]:
+        return -1
+    return selection._partners[first, k]
 
 
 @inner

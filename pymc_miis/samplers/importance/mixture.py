@@ -17,7 +17,7 @@ from scipy.special import softmax
 from pymc_miis.adaptation import quadratic
 from pymc_miis.kernel import Cloud
 from pymc_miis.native.calls import inner, routine
-from pymc_miis.native.random import uniform
+from pymc_miis.native.random import categorical, uniform
 from pymc_miis.native.structs import Floats, Floats2, Floats3, Floats4, Ints2, Struct
 from pymc_miis.samplers.importance.mode_search import MOST_SEPARATE_MODES, FoundModes
 
@@ -86,7 +86,7 @@ class ModeMixture(Struct):
             for i in range(len(point)):
                 point[i] = own[i, group]
             _share_out(self, group)
-            mode = chosen[0] = _mode_at(self._chances, self.count, uniform(cloud.random))
+            mode = chosen[0] = categorical(self._chances[: self.count], uniform(cloud.random))
             # The particles lie evenly around a circle of the shares, in random order.
             place = shares[mode] * uniform(cloud.random)
             for k in range(mode):
@@ -94,7 +94,7 @@ class ModeMixture(Struct):
             for n in range(1, count):
                 other = 1 + int(uniform(cloud.random) * n)
                 chosen[n] = chosen[other]
-                chosen[other] = _mode_at(shares, self.count, (place + n / count) % 1)
+                chosen[other] = categorical(shares, (place + n / count) % 1)
             for i in range(len(point)):
                 own[i, group] = self._centres[group, 0, i]
                 for j in range(len(point)):
@@ -142,15 +142,6 @@ def _share_out(modes: ModeMixture, group: int) -> None:
         total += chances[k]
     for k in range(modes.count):
         chances[k] /= total
-
-
-@inner
-def _mode_at(chances: Floats, count: int, place: float) -> int:
-    chosen, passed = 0, 0.0
-    for k in range(count):
-        chosen = k if (chances[k] > 0) & (passed <= place) else chosen
-        passed += chances[k]
-    return chosen
 
 
 @inner
