@@ -9,7 +9,7 @@ from scipy import sparse
 from pymc_miis.density import verification
 from pymc_miis.density.evaluator import Values, can_fail, describe_values
 from pymc_miis.density.fused.program import Program
-from pymc_miis.density.sums import GuardedSum, PlainSum, Rows
+from pymc_miis.density.sums import GuardedSum, Rows
 from pymc_miis.density.workers import Workers
 from pymc_miis.graph.dependence import NOBODY, SEVERAL
 from pymc_miis.graph.model import ModelGraph
@@ -44,7 +44,7 @@ class Density:
         self._backend = target.graph.backend
         self._use(target.sum_of(chosen, self._backend, passengers))
 
-    def _use(self, total: GuardedSum | PlainSum) -> None:
+    def _use(self, total: GuardedSum) -> None:
         self._sum, self.native, self.is_fused = total, total.native, total.is_fused
         self.is_black_box, self.is_thread_safe = total.is_black_box, total.native is not None
         self.cost = sum(evaluator.cost for evaluator in total.evaluators)
@@ -73,12 +73,12 @@ class Density:
         target = self._target
         if self._backend == "pytensor" or not (wrong := target.wrong_terms(state, points)):
             return True
+        if target.is_split_wrongly:
+            names = ", ".join(map(repr, wrong))
+            raise verification.SplitWrongly(f"the terms of {names} differ from PyMC's own")
         verification.report(target.graph, wrong, "log density")
         self._backend = "pytensor"
-        if self._chosen.all() and not self._passengers.size and target.is_split_wrongly:
-            self._use(PlainSum(target.graph, target.elements, target.workers))
-        else:
-            self._use(target.sum_of(self._chosen, "pytensor", self._passengers))
+        self._use(target.sum_of(self._chosen, "pytensor", self._passengers))
         return False
 
 
@@ -160,7 +160,7 @@ class Target:
             named = np.repeat([term.name in names for term in graph.terms], sizes)
             return self.sum_of(named[self.rows].astype(bool), backend)
 
-        def agrees(names: list[str], total: GuardedSum | PlainSum) -> bool:
+        def agrees(names: list[str], total: GuardedSum) -> bool:
             with np.errstate(all="ignore"):
                 found = total(state, flat)
                 return verification.agrees(graph, names, self.elements, state, points, found)

@@ -10,7 +10,7 @@ from pymc_miis.density.fused.program import Request
 from pymc_miis.density.workers import Workers
 from pymc_miis.graph import nodes
 from pymc_miis.graph.model import ModelGraph
-from pymc_miis.graph.nodes import Opaque, Reduce
+from pymc_miis.graph.nodes import Reduce
 from pymc_miis.graph.terms import Term
 
 Rows = tuple[Term, NDArray, NDArray]  # a term, rows of it, and the group of each
@@ -127,35 +127,6 @@ class GuardedSum:
         if evaluator.is_black_box and not (riding.size or self._isolates):
             self._last[phase] = (outside, np.where(alive[:, None], points, np.nan), values)
         return values
-
-
-class PlainSum:
-    """Does the work of a `GuardedSum` with PyMC's whole log densities, one group at a time.
-
-    This is slow, and the last resort: it trusts nothing of ours but the groups.
-    """
-
-    is_fused, native = False, None
-
-    def __init__(self, graph: ModelGraph, elements: NDArray, workers: Workers | None) -> None:
-        self._elements, names = elements, graph.names_of(elements)
-        densities, zero = dict(graph.densities), np.zeros(1, dtype=int)
-        rows = [(x, np.arange(x.node.size), np.zeros(x.node.size, int)) for x in graph.angle_terms]
-        for name in graph.readers(names):
-            read = tuple(graph.unknowns[x] for x in graph.names_behind(densities[name]))
-            rows.append((Term(name, Opaque((), read, variable=densities[name].sum())), zero, zero))
-        self._joint = GuardedSum(graph, rows, elements.reshape(1, -1), workers, zero[:0], "auto")
-        self.evaluators, self.is_black_box = self._joint.evaluators, self._joint.is_black_box
-
-    def forget(self) -> None:
-        self._joint.forget()
-
-    def __call__(self, state: NDArray, points: NDArray) -> NDArray:
-        total = np.empty((len(self._elements), points.shape[1]))
-        group, particle = np.indices(total.shape).reshape(2, -1)
-        for chosen, alone in _one_at_a_time(state, self._elements, points, group, particle):
-            total[group[chosen], particle[chosen]] = self._joint(state, alone)[0]
-        return total
 
 
 def _one_at_a_time(

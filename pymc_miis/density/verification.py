@@ -105,3 +105,7 @@ def report(graph: ModelGraph, names: Sequence[str], what: str) -> None:
             "PyTensor from the start, and please report the model as a fault of pymc_miis.",
             stacklevel=2,
         )
+
+
+class SplitWrongly(RuntimeError):
+    """Even PyTensor's sum of our terms differs from PyMC's log density."""

@@ -15,6 +15,7 @@ from numba.core.errors import NumbaError
 
 from pymc_miis import _versions
 from pymc_miis.density import errors, workers
+from pymc_miis.density.verification import SplitWrongly
 from pymc_miis.graph.shortcuts import Shortcut
 from pymc_miis.samplers.base.proposal import Kernel, Proposal
 from pymc_miis.samplers.registry import STRATEGIES
@@ -112,6 +113,8 @@ class Fallback:
     def _plainer_paths(self, error: Exception) -> list[frozenset[Shortcut]]:
         if not self._is_on:
             return []
+        if isinstance(error, SplitWrongly):  # on other paths, it would only go unchecked
+            return [self.without | x for x in _PATHS if Shortcut.ANALYSIS in x]
         suspects = [{x} for entry in reversed(_entries(error)) for x in _home_of(_module(entry))]
         idle = self.without if self._has_labels else self.without | {Shortcut.LABELS}
         if not any(x.shortcut is Shortcut.STRATEGIES for x in STRATEGIES):

@@ -121,7 +121,6 @@ BROKEN_RULES = {
     "a little everywhere": ("softplus", lambda f, x: f("mul", f("softplus", x), 1.0001)),
     "only far out": ("softplus", lambda f, x: f("softplus", f("minimum", x, 30))),
     "by a lost tail": ("softplus", lambda f, x: f("neg", f("log1p", f("neg", f("sigmoid", x))))),
-    "where terms are split": ("switch", lambda f, c, yes, no: f("switch", c, no, yes)),
 }
 
 
@@ -130,6 +129,18 @@ def logistic():
         x = pm.Normal("x", pm.Normal("centre"), 100, shape=3)
         pm.Bernoulli("answers", logit_p=x, observed=[0, 1, 1])
     return model
+
+
+def test_terms_that_are_split_wrongly_are_taken_whole(monkeypatch):
+    monkeypatch.delenv("PYMC_MIIS_FALLBACK")
+    _break(monkeypatch, "switch", lambda f, c, yes, no: f("switch", c, no, yes))
+    with pm.Model(), pytest.warns(UserWarning, match="looking inside the log densities"):
+        x = pm.Normal("x", shape=3)
+        pm.Bernoulli("answers", logit_p=x, observed=[0, 1, 1])
+        idata = sample(miis.MIISGibbs(compile_kwargs=interpreted()), 400, tune=70)
+    grid = np.linspace(-8, 8, 1601)
+    mean = grid @ special.softmax(special.log_expit(grid) - grid**2 / 2)
+    assert_means(idata, {"x": mean * np.array([-1, 1, 1])}, least_ess=60)
 
 
 @pytest.mark.parametrize("name", BROKEN_RULES)
