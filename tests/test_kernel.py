@@ -12,7 +12,7 @@ from pymc_miis.native.calls import routine
 from pymc_miis.native.random import Random
 from pymc_miis.native.structs import Floats3, Struct
 from pymc_miis.samplers.base import designs
-from pymc_miis.samplers.importance import tukey as transport
+from pymc_miis.samplers.importance import tukey
 
 
 def reference(points, log_density, log_correction, slot, uniforms, far):
@@ -71,7 +71,7 @@ def test_the_far_pick_keeps_the_weights():
 
 class Harness(Struct):
     design: designs.Design
-    map: transport.TukeyH
+    map: tukey.TukeyH
     values: Floats3
 
     @routine
@@ -82,12 +82,12 @@ class Harness(Struct):
 
     @routine
     def forward(self):
-        transport.from_normal(self.map, self.values)
+        tukey.from_normal(self.map, self.values)
         return 0
 
     @routine
     def backward(self):
-        transport.to_normal(self.map, self.values[0])
+        tukey.to_normal(self.map, self.values[0])
         return 0
 
 
@@ -109,9 +109,11 @@ def test_designs_have_the_right_marginals_and_strata(scheme, count):
 
 
 @pytest.mark.parametrize("tail", [0.01, 0.3])
-def test_transport_inverts_and_reports_its_jacobian(tail):
+def test_tukeys_h_inverts_and_reports_its_jacobian(tail):
     z, harness = np.random.default_rng(0).normal(size=(3, 4)), Harness()
-    harness.map = transport.TukeyH(4, 3, 1)
+    harness.map = tukey.TukeyH(
+        designs.Design("independent", 1, 12, Random(np.random.default_rng())), np.zeros((4, 1))
+    )
     harness.map.scale, harness.map.tail = 1.2, tail
 
     def forward(z):

@@ -2,8 +2,9 @@
 
 Each is forbidden in turn, on every model on which it acts. A gain is the default's effective draws
 per second of sampling over those without it: of the slowest draws, and of the means by their error
-bars. One chain screens each model. The best of many noisy ratios is too high, so the models that
-gained most are run again on fresh seeds.
+bars. One chain screens each model, by the step's own estimate of its work, as one timing is too
+noisy. The best of many ratios is too high, so the models that gained most are then timed on fresh
+seeds.
 """
 
 import contextlib
@@ -15,17 +16,52 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
+from pytensor.compile.ops import wrap_py
 
 import pymc_miis as miis
 from examples.benchmarks import everyday, study
+from pymc_miis.adaptation.costs import DRAW_COST
 from pymc_miis.samplers.registry import STRATEGIES, parts
-from tests.models import discrete, gallery, real
+from tests.models import discrete, gallery, real, structured
 
-Builder = Callable[[], tuple[pm.Model, list[str]]]
-MODELS: dict[str, Builder] = {**gallery.MODELS, **everyday.MODELS, **discrete.MODELS}
+Entry = tuple[pm.Model, list[str]]
+
+
+def curved_black_box() -> Entry:
+    def log_likelihood(x: np.ndarray) -> np.ndarray:
+        return np.array(-(x[0] ** 2) / 2 - 2 * ((x[1:] - x[0] ** 2) ** 2).sum())
+
+    with pm.Model() as model:
+        box = wrap_py([pt.dvector], [pt.dscalar])(log_likelihood)
+        pm.Potential("box", box(pm.Normal("x", 0, 10, shape=4)))
+    return model, ["x"]
+
+
+def heavy_tails() -> Entry:
+    with pm.Model() as model:
+        pm.Deterministic("angle", pt.arctan(pm.Cauchy("x", 0, 1, shape=6)))
+    return model, ["angle"]
+
+
+def two_modes() -> Entry:
+    return structured.two_modes(2).model, ["x"]
+
+
+def dense_block() -> Entry:
+    """Correlated, skewed values that are no field, as one sum reads them all."""
+    with pm.Model() as model:
+        x = pm.Gamma("x", np.linspace(2, 8, 60), 1)
+        pm.Normal("y", pt.logsumexp(x / 20), 1e-3, observed=4.35)
+    return model, ["x"]
+
+
+MODELS: dict[str, Callable[[], Entry]] = {**gallery.MODELS, **everyday.MODELS, **discrete.MODELS}
 MODELS["VerbAgg"] = lambda: (real.verbagg(), ["beta", "sigma"])
 MODELS["Chi sites"] = lambda: (real.chi_sites(), ["rates"])
+# The real models do not reach the parts that serve these.
 MODELS["VerbAgg in blocks"] = MODELS["VerbAgg"]
+MODELS |= {x.__name__: x for x in (curved_black_box, heavy_tails, two_modes, dense_block)}
 _BLOCKS = {"VerbAgg in blocks": [["beta", "sigma"]]}
 _PATIENCE = 4  # times the default's seconds, after which a run is given up
 _MOST_GAIN = 1e3
@@ -45,6 +81,7 @@ class Speed(NamedTuple):
     draws: float
     means: float
     seconds: float
+    work: float = np.nan
 
 
 class _TooSlow(BaseException):
@@ -109,7 +146,10 @@ class Bench:
         table = miis.summary(self._idata, self._names).query("sd > 0")
         means = np.exp(np.log(table["ess_mean"]).mean())
         seconds = self._idata["posterior"].attrs["sampling_time"]
-        return Speed(table["ess_plain"].min(), means, seconds)
+        chain = options["step"]._run.chain
+        work = DRAW_COST + sum(move.cost() for move in chain.running())
+        work += sum((team.repeats - 1) * team.cost() for team in chain.running_teams())
+        return Speed(table["ess_plain"].min(), means, seconds, work)
 
     def acted(self) -> set[str]:
         """Name the strategies that the last run began with or tried, and the parts that acted."""
@@ -122,8 +162,6 @@ class Bench:
 def _gains(default: list[Speed], other: list[Speed]) -> np.ndarray:
     ours, theirs = np.array(default), np.array(other)
     ratios = np.minimum(ours[:, :2] / theirs[:, :2], _MOST_GAIN)
-    if np.allclose(ratios, 1, rtol=1e-6):  # the same draws: only the machine's noise differs
-        return np.ones(2)
     # A trial that only some seeds make has to compile, which the median leaves out.
     return np.exp(np.log(ratios).mean(axis=0)) * np.median(theirs[:, 2]) / np.median(ours[:, 2])
 
@@ -142,7 +180,10 @@ def screen(name: str, switches: list[str], draws: int) -> dict[str, np.ndarray]:
         except ValueError:  # nothing else can sample this model
             continue
         if has_effect:
-            found[switch] = _gains([speed], [bench.run(switch, 1, _limit(speed))])
+            other = bench.run(switch, 1, _limit(speed))
+            if np.isfinite(other.work):
+                other = other._replace(seconds=speed.seconds * other.work / speed.work)
+            found[switch] = _gains([speed], [other])
     study.progress(f"{name}: " + ", ".join(f"{x} {y.round(2)}" for x, y in found.items()))
     return found
 

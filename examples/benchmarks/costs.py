@@ -17,6 +17,7 @@ from scipy.stats import gmean
 import pymc_miis as miis
 from examples.benchmarks import hierarchies, study
 from pymc_miis.native.calls import Call, series
+from pymc_miis.sweep.linking import link
 from tests.models import gallery, real, targets
 
 # Each is timed in a new process, from the built model to the first draws.
@@ -89,7 +90,7 @@ def overhead(draws: int = 10_000) -> None:
 
 
 def threads() -> None:
-    """Only passes over groups use threads. Given blocks leave out the serial carried move."""
+    """Only Gibbs updates of groups use threads, and given blocks leave out the field."""
     model = real.verbagg(copies=10)
     for title, blocks in (("defaults", None), ("blocks given", [["taste"], ["beta", "sigma"]])):
         step = miis.MIISGibbs(model=model, blocks=blocks)
@@ -140,7 +141,7 @@ def shares() -> None:
         # The kernel overwrites particles, so it is timed as the difference to whole moves.
         proposing, carrying = map(_call_seconds, parts)
         moving = _call_seconds([call for move in moves for call in move.calls(False)])
-        sweeping = _call_seconds([chain.link(False, True)])
+        sweeping = _call_seconds([link(chain, False, True)])
         times = 2600 * np.array(
             [proposing, carrying, moving - proposing - carrying, sweeping - moving]
         )

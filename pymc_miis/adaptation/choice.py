@@ -15,7 +15,6 @@ from pymc_miis.adaptation.schedule import CHOICES
 
 Way = TypeVar("Way", bound=Hashable)
 
-CHEAP_MOVE = 300_000.0  # a carried move under this is tried without waiting for slow mixing
 HOPED_TIME = 2.0  # the autocorrelation time that a move is credited with before its trial
 _SLOWEST_USEFUL = 20.0  # beyond this autocorrelation time, a default run is too short to use
 
@@ -77,24 +76,14 @@ def repeats(time: float, cost: float) -> int:
     return int(max(min(round(time / 3), affordable, 8), 1))
 
 
-def gain_of_controls(
-    evenness: float, time: float, n_latent_blocks: int, log_spread: float
-) -> float:
-    """Guess how much more a sweep of Gibbs updates is worth than its draws alone.
+def gain_of_updates(time: float) -> float:
+    """Guess what the particles of Gibbs updates add. If those mix well, the weights are even."""
+    return 1 + 2 / time
 
-    `evenness` is the worst weight ESS per particle, and `log_spread` the largest sd of a global
-    log scale. Where the global values and the scores of one latent block tell the whole state, and
-    no funnel bends the sweep, the controls also undo slow mixing, up to a point.
+
+def margin(sweep: int) -> float:
+    """Return how much better than a preferred way a rival must look, to get a trial.
+
+    That way is still improving, and a trial has to compile.
     """
-    most = 2 * min(time, 15) if n_latent_blocks <= 1 and log_spread < 0.3 else 2
-    return 1 + most * float(np.clip((evenness - 0.4) / 0.35, 0, 1))
-
-
-def field_margin(sweep: int) -> float:
-    """Return how much better a rival must look. A young field improves, and a trial compiles."""
     return 4.0 if sweep < CHOICES[0] else 2.0
-
-
-def hope_for_updates(cost: float, n_latent_blocks: int) -> Measurement:
-    """Credit Gibbs updates with what they reach on a hierarchy that suits them."""
-    return Measurement(12.0, cost, gain_of_controls(0.65, 12.0, n_latent_blocks, 0.0))

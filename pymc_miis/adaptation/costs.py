@@ -38,7 +38,7 @@ def particle_count(each: float, alone: bool) -> int:
     return next(cheap, _PARTICLE_COUNTS[-1])
 
 
-def is_worth_probing(gradient: float, updates: float) -> bool:
+def is_gradient_cheap(gradient: float, updates: float) -> bool:
     """The gradient about doubles the precision of the means, and does nothing for the draws."""
     return gradient < 0.5 * (DRAW_COST + updates)
 

@@ -42,22 +42,16 @@ class History(Struct):
     ----------
     before, updates
         The jumps by other steps or by warm-up itself, and those by the blocks' own updates.
-    weight_ess
-        Each block's mean.
     """
 
     _state: Floats
     mean: Floats
     _squares: Floats
     count: float
-    _last_weight_ess: Floats
-    weight_ess: Floats
 
-    def __init__(self, state: NDArray, weight_ess: NDArray) -> None:
+    def __init__(self, state: NDArray) -> None:
         self._state = state
         self.mean, self._squares, self._last = np.zeros((3, len(state)))
-        self._last_weight_ess = weight_ess
-        self.weight_ess = np.zeros(len(weight_ess))
         self._stages: list[Jumps] = []
         self.before = Jumps(state, self._last)
         self.updates = self.new_stage()
@@ -75,9 +69,6 @@ class History(Struct):
             deviation = state[i] - mean[i]
             mean[i] += share * deviation
             squares[i] += deviation * (state[i] - mean[i])
-        for block in range(len(self.weight_ess)):
-            change = self._last_weight_ess[block] - self.weight_ess[block]
-            self.weight_ess[block] += share * change
         return 0
 
     def fade(self, factor: float) -> None:

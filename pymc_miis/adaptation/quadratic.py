@@ -16,7 +16,7 @@ from pymc_miis.native import batched
 from pymc_miis.native.calls import inner, routine
 from pymc_miis.native.structs import Floats, Floats2, Floats3, Struct
 
-# Differences over this span give the slope and curvature averaged over a normal, to fifth order.
+# Differences over this span give the gradient and curvature averaged over a normal, to 5th order.
 _SPAN = np.sqrt(3)
 
 

@@ -1,13 +1,13 @@
 """When warm-up refits, tries and chooses. Windows double in length, as in Stan."""
 
-LAST_ARRIVAL = 64  # a later jump would leave too little warm-up to fit again
+LAST_INITIALISATION = 64  # a later jump would leave too little warm-up to fit again
 SETTLED = 16  # sweeps after which the spread of the draws means something
 TRIALS = (48, 128, 256, 512)  # when a costly move may be put on trial
 CHOICES = (128, 256, 512, 1024)  # when moves that do not pay are dropped
 SHORTEST_TRIAL = 32  # fewer sweeps neither tune a move nor judge it
 CHECKS = (1, 128)  # when fused densities are compared with PyTensor: at the start, and in the bulk
 FADING = 0.5  # what a window keeps of the ones before, which were nearer the start
-EXPLORED = 32  # the sweep of the search: after a field's leans, and before any costly trial
+MODE_SEARCH = 32  # after a field's mean has its shifts, and before any trial
 FEWEST_TRIES = 8.0  # global moves by which to judge a fit
 
 

@@ -107,8 +107,8 @@ class Audit(Stateful):
     Attributes
     ----------
     trusted
-        One for each element of the state whose slope has passed, and zero for the others. A wall
-        that is parallel to an element's axis leaves the mean of its slope at zero.
+        One for each element of the state whose gradient has passed, and zero for the rest. A wall
+        that is parallel to an element's axis leaves the mean of its gradient at zero.
     n_lines
         How many lines have been searched.
     kinds

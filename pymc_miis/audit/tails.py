@@ -33,10 +33,10 @@ def lead(evaluate: Evaluate, origin: NDArray, direction: NDArray) -> NDArray | N
     """Return the gradient's surplus where the density first outlasts a Gaussian, if it does."""
     here = evaluate(origin)
     change = here[1:] - evaluate(origin - direction)[1:]
-    slope, curvature = here[1:] @ direction, change @ direction
+    derivative, curvature = here[1:] @ direction, change @ direction
     for reach in _REACHES:
         there = evaluate(origin + reach * direction)
-        surplus = there[0] - here[0] - reach * slope - reach**2 * curvature / 2
+        surplus = there[0] - here[0] - reach * derivative - reach**2 * curvature / 2
         if _SURPLUS < surplus < np.inf:
             return there[1:] - here[1:] - reach * change
         if not surplus > -_HOPELESS:
@@ -70,13 +70,13 @@ def aim(evaluate: Evaluate, origin: NDArray, normal: NDArray, spread: NDArray) -
 
 def profile(evaluate: Evaluate, centre: NDArray, way: NDArray) -> NDArray:
     """Return the share of a line's mass that lies at each of `PLACES`."""
-    heights = np.full(len(PLACES), -np.inf)
+    log_densities = np.full(len(PLACES), -np.inf)
     for index, place in enumerate(PLACES):
-        height = evaluate(centre + place * way)[0]
-        heights[index] = height if height < np.inf else -np.inf
-        if place > 0 and not heights[index] > heights.max() - _HOPELESS:
+        log_density = evaluate(centre + place * way)[0]
+        log_densities[index] = log_density if log_density < np.inf else -np.inf
+        if place > 0 and not log_densities[index] > log_densities.max() - _HOPELESS:
             break
-    masses = np.exp(heights - heights.max())
+    masses = np.exp(log_densities - log_densities.max())
     return np.nan_to_num(masses / masses.sum())
 
 

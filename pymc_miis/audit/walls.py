@@ -2,7 +2,7 @@
 
 The gradient of a log density has mean zero over the whole posterior. Over a run it has not, if the
 density jumps, ends, or falls so steeply that no draw meets the fall. Along a line, the change of
-the log density must equal the integral of its slope. So the slope is integrated by adaptive
+the log density must equal the integral of its derivative. So that is integrated by adaptive
 quadrature, which halves the stretch with the largest gap between the two::
 
     smooth        the gap shrinks thirtyfold with each halving, and at a kink twofold
@@ -66,12 +66,12 @@ class Kind(enum.IntEnum):
 
 class Fault(NamedTuple):
     kind: Kind
-    touched: NDArray  # flags the elements whose slope has lost its mean of zero
+    touched: NDArray  # flags the elements whose gradient has lost its mean of zero
 
 
 @compiled
 def _gaps(nodes: NDArray, spacing: float) -> NDArray:
-    """Return, between each two of five nodes, the change that the slopes do not explain."""
+    """Return, between each two of five nodes, the change that the derivatives do not explain."""
     gaps = np.zeros(4)
     for i in range(4):
         integral = 0.0
@@ -122,7 +122,7 @@ class Line:
         self._offsets, self._rng = offsets, rng
         self._projections = np.vstack([direction, offsets])
         self._gradients: dict[float, NDArray] = {}
-        self._nodes: dict[float, NDArray] = {}  # the log density, the slope, and the products
+        self._nodes: dict[float, NDArray] = {}  # the log density, derivative and the products
         self._lowest = self._node(0.0)[0] - farthest_fall(len(origin))
 
     def _position(self, place: float) -> NDArray:
@@ -142,7 +142,7 @@ class Line:
 
     def faults(self, trusted: NDArray) -> Iterator[Fault]:
         """Yield what the line meets. A jump or an edge is traced only to `trusted` elements."""
-        if self._has_wrong_slope():
+        if self._has_wrong_gradient():
             yield Fault(Kind.MISMATCH, trusted.copy())
             return
         waiting = [(start, 1.0) for start in LINE_STARTS]
@@ -171,10 +171,10 @@ class Line:
                 return
             waiting = [(start, length / 2), (start + length / 2, length / 2)]
 
-    def _has_wrong_slope(self) -> bool:
+    def _has_wrong_gradient(self) -> bool:
         nodes = self._stretch(0.0, _VERY_SHORT)
         gap = _gaps(nodes, _VERY_SHORT / 4).max()
-        # A kink or a wall that happens to lie here shows in the slopes themselves.
+        # A kink or a wall that happens to lie here shows in the derivatives themselves.
         roughness = _VERY_SHORT * np.abs(np.diff(nodes[:, 1], 2)).sum()
         allowed = LEAST_JUMP * _VERY_SHORT / 4 + _ROUNDING * abs(self._lowest)
         return bool(np.isfinite(nodes[:, 0]).all() and not gap < allowed + roughness)
@@ -187,10 +187,10 @@ class Line:
 
     def _jump(self, start: float, spacing: float, trusted: NDArray) -> Fault:
         """Find the elements that move a jump, by nudging ever smaller sets of them."""
-        heights = self._stretch(start, 4 * spacing)[:, 0]
-        first = int(np.nan_to_num(np.abs(np.diff(heights))).argmax())
+        log_densities = self._stretch(start, 4 * spacing)[:, 0]
+        first = int(np.nan_to_num(np.abs(np.diff(log_densities))).argmax())
         sides = [self._position(start + i * spacing) for i in (first, first + 1)]
-        size = heights[first + 1] - heights[first]
+        size = log_densities[first + 1] - log_densities[first]
         nudges = _NUDGE * self._offsets.std(axis=0) * self._rng.standard_normal(len(trusted))
 
         def stays(elements: NDArray) -> bool:

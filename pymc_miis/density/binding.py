@@ -1,6 +1,5 @@
 """A density, bound to arrays, that compiled code can call whatever its back end."""
 
-from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -22,8 +21,7 @@ class Source(Protocol):
 class Evaluation(Struct):
     """`evaluate` does ``out[...] = source(state, points)``, in machine code where there is some.
 
-    The last axis of `points` and `out` is that of the particles. `function` stands in for calling
-    `source` from Python.
+    The last axis of `points` and `out` is that of the particles.
     """
 
     _handle: Ints
@@ -50,9 +48,8 @@ class Evaluation(Struct):
         state: NDArray,
         points: NDArray,
         out: NDArray,
-        function: Callable[[NDArray, NDArray], NDArray] | None = None,
     ) -> None:
-        self._source, self._function, self._given = source, function or source, points
+        self._source, self._given = source, points
         self._state, self._out = state, out
         self._points = points.reshape(-1, out.shape[1])
         self._in_python = self._bind_or_call
@@ -65,7 +62,7 @@ class Evaluation(Struct):
     def _bind_or_call(self) -> None:
         program, count = self._source.native, self._out.shape[1]
         if program is None:
-            self._out[...] = self._function(self._state, self._given)
+            self._out[...] = self._source(self._state, self._given)
             return
         self._handle, *self._keep = program.prepare(count)
         stride = count + -count % self._handle[5]

@@ -16,14 +16,11 @@ from pymc_miis.graph.model import ModelGraph
 from pymc_miis.graph.terms import Term
 from pymc_miis.structure.groups import neighbours
 
-_NO_PASSENGERS = np.empty(0, dtype=int)
-
 
 class Density:
     """The sum, for each group of `target`, of the `chosen` rows, up to a constant per group.
 
-    The sum is pessimistic: see `rounding.pessimistic`. `passengers` are further unknowns that have
-    particles, and belong to no group.
+    The sum is pessimistic: see `rounding.pessimistic`.
 
     Attributes
     ----------
@@ -37,12 +34,10 @@ class Density:
 
     native: Program | None
 
-    def __init__(
-        self, target: "Target", chosen: NDArray, passengers: NDArray = _NO_PASSENGERS
-    ) -> None:
-        self._target, self._chosen, self._passengers = target, chosen, passengers
+    def __init__(self, target: "Target", chosen: NDArray) -> None:
+        self._target, self._chosen = target, chosen
         self._backend = target.graph.backend
-        self._use(target.sum_of(chosen, self._backend, passengers))
+        self._use(target.sum_of(chosen, self._backend))
 
     def _use(self, total: GuardedSum) -> None:
         self._sum, self.native, self.is_fused = total, total.native, total.is_fused
@@ -55,10 +50,6 @@ class Density:
     def prepare(self, n_particles: int) -> None:
         for evaluator in self._sum.evaluators:
             evaluator.prepare(n_particles)
-
-    def with_passengers(self, state: NDArray, points: NDArray) -> NDArray:
-        """Evaluate at points of shape (unknown, particle), the passengers' last."""
-        return self._sum(state, points)
 
     def __call__(self, state: NDArray, points: NDArray) -> NDArray:
         """Map points (group, coordinate, particle) to log densities (group, particle)."""
@@ -78,7 +69,7 @@ class Density:
             raise verification.SplitWrongly(f"the terms of {names} differ from PyMC's own")
         verification.report(target.graph, wrong, "log density")
         self._backend = "pytensor"
-        self._use(target.sum_of(self._chosen, "pytensor", self._passengers))
+        self._use(target.sum_of(self._chosen, "pytensor"))
         return False
 
 
@@ -136,9 +127,7 @@ class Target:
         self._wrong: list[str] = []
         self.is_split_wrongly = False
 
-    def sum_of(
-        self, chosen: NDArray, backend: str, passengers: NDArray = _NO_PASSENGERS
-    ) -> GuardedSum:
+    def sum_of(self, chosen: NDArray, backend: str) -> GuardedSum:
         """Build the sum of the rows that the mask `chosen` selects from `self.rows`."""
         rows, owners = self.rows[chosen], self._owners[chosen]
         listed: list[Rows] = []
@@ -147,7 +136,7 @@ class Target:
             mine = slice(*np.searchsorted(rows, [start, start + term.node.size]))
             listed.append((term, rows[mine] - start, owners[mine]))
             start += term.node.size
-        return GuardedSum(self.graph, listed, self.elements, self.workers, passengers, backend)
+        return GuardedSum(self.graph, listed, self.elements, self.workers, backend)
 
     def wrong_terms(self, state: NDArray, points: NDArray) -> list[str]:
         """Name the terms whose fused values differ from PyMC's, at these points or earlier ones."""
@@ -181,9 +170,6 @@ class Target:
     def static(self) -> Density | None:
         """The rows that depend on the groups alone."""
         return None if self._moves.all() else Density(self, ~self._moves)
-
-    def moving_with(self, passengers: NDArray) -> Density:
-        return Density(self, self._moves, passengers)
 
 
 def check_density(graph: ModelGraph, state: NDArray, where: str, remedy: str) -> None:

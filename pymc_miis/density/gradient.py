@@ -46,7 +46,7 @@ def gradient_of(graph: ModelGraph, names: Sequence[str]) -> "Gradient | None":
 def _differentiate(
     graph: ModelGraph, names: Sequence[str]
 ) -> tuple[list[Variable], list[Variable]] | None:
-    """Return the densities that read `names`, and the slopes of their sum."""
+    """Return the densities that read `names`, and the gradient of their sum."""
     readers, inputs = graph.readers(names), [graph.inputs[name] for name in names]
     densities = [density for name, density in graph.densities if name in readers]
     # The stabilised graph has the better gradient, but a late rewrite may bring an Op without one.
@@ -85,14 +85,14 @@ class Gradient:
         graph: ModelGraph,
         names: Sequence[str],
         densities: list[Variable],
-        slopes: list[Variable],
+        partials: list[Variable],
     ) -> None:
         self._graph, self._names, self.elements = graph, frozenset(names), graph.elements(names)
         self._readers = graph.readers(names)
         self.is_black_box = not set(self._readers).isdisjoint(graph.black_box_names)
         # Rewritten together, they share whatever they have in common.
-        together = _compat.simplify(clone_replace([*slopes, *densities]))
-        self._slopes, self._densities = together[: len(slopes)], together[len(slopes) :]
+        together = _compat.simplify(clone_replace([*partials, *densities]))
+        self._partials, self._densities = together[: len(partials)], together[len(partials) :]
         self._terms = [
             term
             for name, density in zip(self._readers, self._densities, strict=True)
@@ -111,7 +111,7 @@ class Gradient:
         value = _total([term.pessimistic for term in self._terms + self._edges])
         if can_fail(value, "auto", self._names):
             return False
-        outputs = [value, *map(graph.lower, self._slopes)]
+        outputs = [value, *map(graph.lower, self._partials)]
         if any(can_fail(node, "auto", self._names) for node in outputs):
             return False
         outputs = rounding.quickened(outputs)
@@ -144,7 +144,7 @@ class Gradient:
                 margin = graph.lift(term.pessimistic) - graph.lift(term.node)
                 addends.append(pt.switch(margin < 0, margin, 0))
         value = sum((x.sum() for x in addends), start=pt.constant(np.float64(0)))
-        rows = [x.ravel().astype("float64") for x in (value, *self._slopes)]
+        rows = [x.ravel().astype("float64") for x in (value, *self._partials)]
         inputs = tuple(term.node for term in terms)
         output = Opaque((1 + self.elements.size,), inputs, variable=pt.concatenate(rows))
         self._function = OpaqueInputs(graph, [output], self.elements, frozenset(), None)
@@ -167,7 +167,7 @@ class Gradient:
 
     @cached_property
     def _reference(self) -> Reference:
-        return Reference(self._graph, [*self._slopes, *self._densities])
+        return Reference(self._graph, [*self._partials, *self._densities])
 
     def verify(self, state: NDArray, point: NDArray) -> bool:
         """Compare the value and the gradient with PyTensor's, as `Density.verify` does."""
@@ -191,14 +191,14 @@ class Gradient:
             if wrong.any():
                 noise = self._reference.noise(moved)
                 wrong &= gaps > verification.NOISE_MARGIN * np.append(noise[n:].sum(), noise[:n])
-                wrong &= noise[n:].sum() < 1  # the slope of noise means nothing
+                wrong &= noise[n:].sum() < 1  # the gradient of noise means nothing
         if wrong.any():
             verification.report(self._graph, self._suspects(wrong), "gradient")
             self._leave_to_pytensor()
         return not wrong.any()
 
     def _suspects(self, wrong: NDArray) -> list[str]:
-        """Name the terms that read a variable whose slope is wrong."""
+        """Name the terms that read a variable whose gradient is wrong."""
         return self._graph.readers(self._graph.names_of(self.elements[wrong[1:]]) or self._names)
 
 

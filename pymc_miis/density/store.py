@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis.density.conditional import Density, Target
+from pymc_miis.density.conditional import Target
 from pymc_miis.density.distributions import VariableProposal
 from pymc_miis.density.workers import Workers
 from pymc_miis.graph.model import ModelGraph
@@ -20,7 +20,6 @@ class Densities:
     def __init__(self, graph: ModelGraph, workers: Workers | None) -> None:
         self.graph, self._workers = graph, workers
         self._targets: dict[tuple[int, bytes], Target] = {}
-        self._carried: dict[tuple[Target, bytes], Density] = {}
         self._made: dict[Hashable, Any] = {}
         self.marginal = self
         self._priors: dict[str, VariableProposal | None] = {}
@@ -40,13 +39,6 @@ class Densities:
         if key not in self._targets:
             self._targets[key] = Target(self.graph, elements, self._workers)
         return self._targets[key]
-
-    def carried(self, elements: NDArray, leaders: NDArray) -> Density:
-        """Return the groups' rows that read other unknowns, with particles for `leaders` too."""
-        key = (self.target(elements), leaders.tobytes())
-        if key not in self._carried:
-            self._carried[key] = key[0].moving_with(leaders)
-        return self._carried[key]
 
     def prior_draws(
         self, elements: NDArray, count: int, state: NDArray, rng: np.random.Generator

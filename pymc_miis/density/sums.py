@@ -21,8 +21,7 @@ class GuardedSum:
     """Maps points (group, coordinate, particle) to the pessimistic sum of each group's rows.
 
     Rows that cannot fail come first, then the block's own priors in turn, and then the rest, so
-    that a particle ruled out early never reaches an index or a user's function. `passengers` are
-    further unknowns that have particles, and belong to no group.
+    that a particle ruled out early never reaches an index or a user's function.
     """
 
     def __init__(
@@ -31,11 +30,10 @@ class GuardedSum:
         rows: Sequence[Rows],
         elements: NDArray,
         workers: Workers | None,
-        passengers: NDArray,
         backend: str,
     ) -> None:
         self._elements = elements
-        moving = np.append(elements, passengers)
+        moving = elements.reshape(-1)
         names = graph.names_of(moving)
         priors = {
             name: 1 + number for number, name in enumerate(x for x in graph.unknowns if x in names)
@@ -76,7 +74,7 @@ class GuardedSum:
         self._last = {}
 
     def __call__(self, state: NDArray, points: NDArray) -> NDArray:
-        """Evaluate at points of shape (unknown, particle), the passengers' last."""
+        """Evaluate at points of shape (unknown, particle)."""
         total = self._together(state, points)
         if self._isolates and not (finite := np.isfinite(total)).all():
             # In PyTensor, 0 * inf or a failed factorisation can spoil a whole column.
@@ -96,17 +94,15 @@ class GuardedSum:
     def _together(self, state: NDArray, points: NDArray) -> NDArray:
         total = self._first(state, points)
         for phase in range(len(self._guarded)):
-            own = points[: self._elements.size].reshape(*self._elements.shape, -1)
+            own = points.reshape(*self._elements.shape, -1)
             alive = (total > -np.inf) & np.isfinite(own).all(axis=1)
-            added = self._only(phase, alive, state, own, points[self._elements.size :])
+            added = self._only(phase, alive, state, own)
             with np.errstate(invalid="ignore"):
                 total = np.where(alive, np.where(added == -np.inf, added, total + added), total)
             total[~alive & np.isfinite(total)] = -np.inf
         return total
 
-    def _only(
-        self, phase: int, alive: NDArray, state: NDArray, points: NDArray, riding: NDArray
-    ) -> NDArray:
+    def _only(self, phase: int, alive: NDArray, state: NDArray, points: NDArray) -> NDArray:
         """Evaluate a phase for the particles that are alive and not known already."""
         evaluator, outside = self._guarded[phase], state[self._outside]
         values, wanted = np.full(alive.shape, np.nan), alive
@@ -122,9 +118,9 @@ class GuardedSum:
         columns = np.flatnonzero(wanted.any(axis=0))
         if columns.size:
             safe = np.where(alive[:, None], points, state[self._elements][..., None])
-            flat = np.concatenate([safe.reshape(self._elements.size, -1), riding])
+            flat = safe.reshape(self._elements.size, -1)
             values[:, columns] = evaluator(state, flat[:, columns])
-        if evaluator.is_black_box and not (riding.size or self._isolates):
+        if evaluator.is_black_box and not self._isolates:
             self._last[phase] = (outside, np.where(alive[:, None], points, np.nan), values)
         return values
 
@@ -138,5 +134,4 @@ def _one_at_a_time(
         chosen = np.arange(start, min(start + _BATCH, group.size))
         alone = points[:, particle[chosen]]
         held = state[elements.reshape(-1, 1)]
-        alone[: elements.size] = np.where(owner == group[chosen], alone[: elements.size], held)
-        yield chosen, alone
+        yield chosen, np.where(owner == group[chosen], alone, held)

@@ -17,7 +17,7 @@ from pymc_miis.record.format import element_names
 from pymc_miis.record.reader import Record, StepRecord
 
 KINDS = ["slope", "slope times value"]
-_DRAWS_PER_SLOPE, _BLURRED_DRAWS = 3, 8
+_DRAWS_PER_GRADIENT, _BLURRED_DRAWS = 3, 8
 
 
 def _above(z: NDArray) -> NDArray:
@@ -31,13 +31,13 @@ def _step_solution(z: NDArray, edge: NDArray) -> NDArray:
 
 
 class Stein:
-    """One step's gradient, and the values of which it has the slope."""
+    """One step's gradient, and the values that it belongs to."""
 
-    def __init__(self, record: Record, step: StepRecord, slopes: NDArray) -> None:
+    def __init__(self, record: Record, step: StepRecord, gradients: NDArray) -> None:
         header = step.header
-        self._slopes, self._names = time_last(slopes), element_names(header.sloped)
+        self._gradients, self._names = time_last(gradients), element_names(header.sloped)
         # A chain that takes no gradient stores zeros, and its controls must be zero too.
-        self._taken = self._slopes.any(axis=2, keepdims=True)
+        self._taken = self._gradients.any(axis=2, keepdims=True)
         self._globals = {
             place: step["feature"][..., column].astype(float)
             for column, place in enumerate(header.slope_of_value)
@@ -47,10 +47,10 @@ class Stein:
 
     def shared(self) -> Iterator[tuple[str, str, NDArray]]:
         """Yield the controls of the first and the second degree: (kind, name, series)."""
-        for name, series in zip(self._names, self._slopes, strict=True):
+        for name, series in zip(self._names, self._gradients, strict=True):
             yield KINDS[0], name, series
         for place, values in self._globals.items():
-            product = (values - values.mean()) * self._slopes[place]
+            product = (values - values.mean()) * self._gradients[place]
             yield KINDS[1], self._names[place], product + self._taken[place]
 
     @cached_property
@@ -59,33 +59,34 @@ class Stein:
         known, start = dict(self._globals), 0
         for name, size in self._header.sloped.items():
             if name in self._header.untransformed and self._record.is_verified(name):
-                draws = self._record.draws(name).values.reshape(*self._slopes.shape[1:], size)
+                draws = self._record.draws(name).values.reshape(*self._gradients.shape[1:], size)
                 known |= dict(enumerate(time_last(draws), start))
             start += size
         return np.array(list(known)), np.array(list(known.values()))
 
     @cached_property
     def _marginals(self) -> tuple[NDArray, NDArray, NDArray]:
-        """Return z-scores, mixes of the slopes whose own weight in z is one, and where they exist.
+        """Return z-scores, mixes of the gradient with an own weight of one, and where they exist.
 
-        The mix is the one that best predicts -z, so it does for z what the slope of z's marginal
+        The mix is the one that best predicts -z, so it does for z what the gradient of z's marginal
         density would. Each half of the run takes it from the other, which keeps the means at zero.
         """
-        (places, values), (slopes, scales) = self._known, standardised(self._slopes, centre=False)
+        places, values = self._known
+        gradients, scales = standardised(self._gradients, centre=False)
         z, mix, exists = np.zeros((3, *values.shape))
         halves = np.array_split(np.arange(z.shape[2]), 2)
-        taken = slopes.any(axis=(0, 2))
-        if taken.sum() * len(halves[1]) < _DRAWS_PER_SLOPE * (len(slopes) + 1):
+        taken = gradients.any(axis=(0, 2))
+        if taken.sum() * len(halves[1]) < _DRAWS_PER_GRADIENT * (len(gradients) + 1):
             return z, mix, exists
         for here, other in (halves, halves[::-1]):
-            x, y = (a[:, taken][..., other].reshape(len(a), -1) for a in (slopes, values))
+            x, y = (a[:, taken][..., other].reshape(len(a), -1) for a in (gradients, values))
             x, middle = np.vstack([np.ones_like(x[0]), x]), y.mean(axis=1, keepdims=True)
             fit = (y - middle) @ x.T @ np.linalg.pinv(x @ x.T, 1e-12, hermitian=True)
             variance = -fit[np.arange(len(y)), 1 + places] / scales[places]
-            # Without a positive weight on its own slope, a value gets no controls.
+            # Without a positive weight on its own gradient, a value gets no controls.
             inverse = np.where(variance > 0, variance, np.inf)[:, None, None] ** -0.5
             z[..., here] = inverse * (values[..., here] - (middle + fit[:, :1])[..., None])
-            mix[..., here] = -inverse * np.tensordot(fit[:, 1:], slopes[..., here], 1)
+            mix[..., here] = -inverse * np.tensordot(fit[:, 1:], gradients[..., here], 1)
             exists[..., here] = (inverse > 0) & self._taken[places]
         return z, mix, exists
 

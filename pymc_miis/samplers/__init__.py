@@ -1,1 +1,1 @@
-"""One folder for each algorithm."""
+"""One folder for each algorithm. `base` has what they share, and `registry` lists them."""

@@ -6,7 +6,6 @@ from pymc_miis.samplers.discrete.marginalisation import HiddenMarkov, Marginalis
 from pymc_miis.samplers.discrete.spike_and_slab import Selection
 from pymc_miis.samplers.discrete.strategy import Enumerate, Tabulate
 from pymc_miis.samplers.hmc.strategy import HMC
-from pymc_miis.samplers.importance.laplace_transport import Transported
 from pymc_miis.samplers.importance.strategy import Importance, Walk
 from pymc_miis.samplers.latent_gaussian.strategy import LatentGaussian
 
@@ -21,13 +20,15 @@ STRATEGIES: list[Strategy] = [
     Marginalisation(),
     HMC(),
     Importance(),
-    Transported(),
     LatentGaussian(),
 ]
 _SHARED_PARTS = (
-    "controls.gradient", "controls.scores", "warm_up.repeats", "warm_up.margin",
-    "warm_up.gibbs_gain", "warm_up.gibbs_trial",
-)  # fmt: skip
+    "controls.gradient",
+    "controls.scores",
+    "warm_up.gibbs_gain",
+    "warm_up.margin",
+    "warm_up.repeats",
+)
 
 
 def parts() -> list[str]:

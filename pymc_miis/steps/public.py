@@ -61,8 +61,8 @@ def _with_common_parameters(cls: type) -> Any:
 class MIISGibbs(MIISStep):
     """Markov interacting importance sampling within Gibbs: the step to try first.
 
-    It finds the model's structure: independent groups, latent fields and their scales, labels to
-    sum out, and indicators that switch coefficients. Warm-up then chooses among the moves for it.
+    It finds the model's structure: independent groups, latent Gaussian fields, labels to sum out,
+    and indicators that switch coefficients. Warm-up then chooses among the strategies for it.
 
     Parameters
     ----------

@@ -28,7 +28,7 @@ def _strategies(block: BlockPlan, region: Region | None) -> list[str]:
     if first is None:
         others = [x.strategy if x.is_required else x.strategy + "?" for x in rivals]
         return list(dict.fromkeys(own + others))
-    others = [] if first.is_binding else own + [x.strategy for x in rivals]
+    others = [] if first.is_binding else [x.strategy for x in rivals]
     return [_with_roles(first, block), *(name + "?" for name in dict.fromkeys(others))]
 
 

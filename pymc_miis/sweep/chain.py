@@ -1,7 +1,6 @@
 """One chain: its moves, and which of them are switched on."""
 
 import itertools
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -50,13 +49,10 @@ class Team(Stateful):
         self.is_on, self.repeats = False, 1
         self.jumps: list[Jumps] = [history.new_stage() for _ in streams]
 
-    def build_each(self, builder: Builder) -> Iterator[Move]:
-        for plan, stream in zip(self.candidate.moves, self._streams, strict=True):
-            self.moves.append(plan.build(builder, stream))
-            yield self.moves[-1]
-
     def build(self, builder: Builder) -> list[Move]:
-        return list(self.build_each(builder))
+        plans = zip(self.candidate.moves, self._streams, strict=True)
+        self.moves = [plan.build(builder, stream) for plan, stream in plans]
+        return self.moves
 
     def cost(self) -> float:
         return sum(move.cost() for move in self.moves)
@@ -91,7 +87,7 @@ class Chain(Stateful):
         self.state = sampler.graph.start.copy()
         self.builder = builder = Builder(sampler.densities, sampler.options, self.state)
         self.writer = Writer(sampler.recorder, sampler.layout, self.state)
-        self.history = History(self.state, self.writer.stats["weight_ess"])
+        self.history = History(self.state)
         # A stream per move keeps the draws the same however many threads run them.
         self.random = Random(rng)
         companions = [x for block in plan.blocks for x in block.companions]
@@ -100,9 +96,9 @@ class Chain(Stateful):
             [Team(x, [Random(rng) for _ in x.moves], self.history) for x in region.candidates]
             for region in plan.regions
         ]
-        self.updates = builder.updates
-        for block in plan.blocks:
-            self.updates.append([x.build(builder, Random(rng)) for x in block.updates])
+        self.updates = [
+            [x.build(builder, Random(rng)) for x in block.updates] for block in plan.blocks
+        ]
         self.preludes = {
             number: block.prelude.build(builder, Random(rng))
             for number, block in enumerate(plan.blocks)
@@ -122,7 +118,7 @@ class Chain(Stateful):
         return [team for team in self.all_teams() if team.is_on]
 
     def running(self) -> list[Move]:
-        """List the moves that are on. Those that others follow come first."""
+        """List the moves that are on."""
         updates = itertools.chain(*itertools.compress(self.updates, self.block_is_on))
         joint = (move for team in self.running_teams() for move in team.moves)
         return [*updates, *self.preludes.values(), *self.companions, *joint]

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis.adaptation.optimiser import LARGEST_FITTED_GROUP
+from pymc_miis.adaptation.newton import LARGEST_FITTED_GROUP
 from pymc_miis.density.evaluator import Values
 from pymc_miis.graph import nodes
 from pymc_miis.graph.model import ModelGraph
@@ -50,7 +50,7 @@ class Layout:
     """The columns of the features and controls.
 
     The controls start with one per feature. Those of the unrecorded moves follow, for the values
-    and then the scores, and last come two per value that a proposal may offer.
+    and then, as zeros, for the scores. Last come two offsets per value, if a move is local.
 
     Attributes
     ----------
@@ -85,8 +85,8 @@ class Layout:
         self.drifting = moved[:0] if few else moved
         self.pulled = Pulled(graph, plan)
 
-    def scores_of(self, block: int, unrecorded: bool = False) -> slice:
-        start = self.n_features + self.n_values if unrecorded else 2 * self.n_values
+    def scores_of(self, block: int) -> slice:
+        start = 2 * self.n_values
         return slice(start + self.score_starts[block], start + self.score_starts[block + 1])
 
 

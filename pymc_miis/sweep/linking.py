@@ -7,8 +7,6 @@ drawn before anything else reads them.
 
 import itertools
 
-from numpy.typing import NDArray
-
 from pymc_miis.native.calls import Call, series
 from pymc_miis.record import format as record
 from pymc_miis.samplers.base.move import Move
@@ -71,12 +69,11 @@ class _Linker:
         return gradient_calls(self._chain) if self._recording else []
 
     def _region_calls(self, region: Region, teams: list[Team]) -> list[Call]:
-        """The last team that moves the whole region is recorded for the blocks that are off."""
+        """The last team is recorded for the blocks that are off."""
         replaced = [number for number in region.blocks if not self._chain.block_is_on[number]]
-        complete = [team for team in teams if team.candidate.stands_alone]
         calls = []
         for team in teams:
-            stands_in = bool(replaced) and team is complete[-1]
+            stands_in = bool(replaced) and team is teams[-1]
             calls += self._team_calls(team, stands_in) * team.repeats
             for number in replaced if stands_in else ():
                 calls += self._stand_in_calls(team, number)
@@ -88,7 +85,7 @@ class _Linker:
             calls += move.calls(self._learning)
             if self._learning:
                 calls.append(jumps.add)
-            calls += self._value_controls(move, stands_in) + self._carried_scores(move)
+            calls += self._value_controls(move, stands_in)
         return calls
 
     def _stand_in_calls(self, team: Team, number: int) -> list[Call]:
@@ -108,7 +105,7 @@ class _Linker:
             task = move.calls(self._learning) + written + self._value_controls(move, True)
             is_parallel = is_parallel and is_safe and move.view.target.density.is_thread_safe
             if self._recording and score_map.is_fitted:
-                scores = self._scores(number, score_map, move.cloud.points, move, False)
+                scores = self._scores(number, score_map, move)
                 task.append(scores.compute)
                 totals.append(scores.add)
             tasks.append(task)
@@ -129,19 +126,7 @@ class _Linker:
         values = ValueControls(self._layout, move.cloud, controls, move.offsets, is_recorded)
         return [values.add] if values else []
 
-    def _scores(
-        self, block: int, score_map: ScoreMap, points: NDArray, move: Move, is_carried: bool
-    ) -> Scores:
-        columns = self._layout.scores_of(block, is_carried)
-        features = self._chain.state[:0] if is_carried else self._stats["feature"][columns]
-        controls = self._stats["control"][columns]
-        return Scores(score_map, points, move.cloud.weights, move.cloud.pick, features, controls)
-
-    def _carried_scores(self, move: Move) -> list[Call]:
-        calls = []
-        for block, clouds in move.followers.items() if self._recording else ():
-            for points, score_map in zip(clouds, self._chain.score_maps[block], strict=True):
-                if score_map.is_fitted:
-                    scores = self._scores(block, score_map, points, move, True)
-                    calls += [scores.compute, scores.add]
-        return calls
+    def _scores(self, block: int, score_map: ScoreMap, move: Move) -> Scores:
+        columns = self._layout.scores_of(block)
+        features, controls = self._stats["feature"][columns], self._stats["control"][columns]
+        return Scores(score_map, move.cloud, features, controls)

@@ -11,9 +11,9 @@ _PATIENCE = 30
 
 class LockWatch(Stateful):
     def __init__(self, chain: Chain) -> None:
-        self._chain, whole = chain, integer_elements(chain.sampler.graph)
+        self._chain, is_integer = chain, integer_elements(chain.sampler.graph)
         suspects = [
-            whole[block.neighbours].any() and block.traits.trappable
+            is_integer[block.neighbours].any() and block.traits.trappable
             for block in chain.sampler.plan.blocks
         ]
         self._patience, self.is_watching = _PATIENCE * np.array(suspects), any(suspects)

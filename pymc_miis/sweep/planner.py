@@ -30,7 +30,9 @@ class _Planner:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._graph, self._options = problem, problem.graph, problem.options
         self._switches = problem.options.switches
-        usable = [x for x in STRATEGIES if x.shortcut not in self._graph.without]
+        # Without gradients a candidate just never starts, which keeps the layout of the stats.
+        given_up = self._graph.without - {Shortcut.GRADIENT}
+        usable = [x for x in STRATEGIES if x.shortcut not in given_up]
         self._strategies = sorted(usable, key=lambda strategy: not problem.forces(strategy))
         self._reasons: dict[str, dict[str, None]] = {x.name: {} for x in usable}
 
@@ -224,11 +226,10 @@ class _Planner:
                 self._decline(other.strategy, region.names, "they must follow some indicators")
             return replace(region, candidates=binding, allows_updates=False)
         wanted = [x for x in usable if x.strategy in forced]
-        if any(x.stands_alone for x in wanted):
-            allows_updates &= not own.isdisjoint(forced)
-            usable = wanted
-        elif wanted or not own.isdisjoint(forced):
-            usable = [replace(x, is_required=True) for x in usable if x in wanted or x.is_required]
+        is_own_forced = not own.isdisjoint(forced)
+        if wanted or is_own_forced:
+            usable = wanted or [x for x in usable if x.is_required]
+            allows_updates &= is_own_forced
         region = replace(region, candidates=usable, allows_updates=allows_updates)
         if not region.compositions:
             raise _nothing_left(region.names, min(own))

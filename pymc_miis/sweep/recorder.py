@@ -200,7 +200,7 @@ class Recorder:
             [[], *(record.checksum_weights(graph.outputs[name].size) for name in checked)]
         )
         n_blocks, has_path = len(plan.blocks), int(layout.audited.size > 0)
-        has_joint = has_path or any(x.stands_alone for x in plan.candidates)
+        has_joint = has_path or bool(plan.candidates)
         fields: list[tuple[str, DTypeLike, tuple[int, ...]]] = [
             ("header", np.uint8, self.text.shape),
             ("move_rate", float, (n_blocks,)),

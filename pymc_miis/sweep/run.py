@@ -5,19 +5,19 @@ import itertools
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis.adaptation.costs import is_worth_probing
+from pymc_miis.adaptation.costs import is_gradient_cheap
 from pymc_miis.adaptation.initialisation import (
-    ARRIVAL_UPDATES,
     JITTER,
     JITTER_SHARES,
-    MOST_ARRIVALS,
+    MOST_INITIAL_JUMPS,
+    UPDATES_PER_JUMP,
     lowest_start,
 )
 from pymc_miis.adaptation.schedule import (
     CHECKS,
-    EXPLORED,
     FADING,
-    LAST_ARRIVAL,
+    LAST_INITIALISATION,
+    MODE_SEARCH,
     SETTLED,
     ends_window,
     is_worth_refitting,
@@ -133,7 +133,7 @@ class Run(Stateful):
             move.start(state if learning else graph.start, learning)
             move.is_initialising = learning
         if learning:
-            self._arrive()
+            self._initialise()
 
     def _jitter(self) -> None:
         """Leave the initial point, by less if a large covariate would make that ruinous."""
@@ -147,14 +147,14 @@ class Run(Stateful):
             (moved for moved in tried if total_log_density(graph, moved) > lowest), state
         )
 
-    def _arrive(self) -> None:
+    def _initialise(self) -> None:
         """Bring each move to its bulk, given the others, until none is far from it."""
-        for attempt in range(MOST_ARRIVALS):
+        for attempt in range(MOST_INITIAL_JUMPS):
             far = False
             # The many go first, and are drawn: effects that are all equal pull their scale to zero.
             for move in sorted(self.chain.running(), key=lambda x: -len(x.cloud.elements)):
                 far |= move.initialise()
-                series(move.calls(learning=False) * ARRIVAL_UPDATES)()
+                series(move.calls(learning=False) * UPDATES_PER_JUMP)()
             if attempt and not far:
                 break
 
@@ -171,17 +171,17 @@ class Run(Stateful):
         far = False
         for move in chain.running():
             move.refit()
-            move.is_initialising = now < LAST_ARRIVAL
-            far |= now <= LAST_ARRIVAL and move.proposer.may_be_far() and move.initialise()
-            if now == EXPLORED and self._may_search:
+            move.is_initialising = now < LAST_INITIALISATION
+            far |= now <= LAST_INITIALISATION and move.proposer.may_be_far() and move.initialise()
+            if now == MODE_SEARCH and self._may_search:
                 move.proposer.explore(move.carry)
-                self._sweep = None if move.proposer.n_modes > 1 else self._sweep
         if far and len(chain.running()) > 1:
             # What the others have learnt belongs to the place that was just left.
-            self._arrive()
-        for trials in self._trials:
-            if trials.review(now):
-                self._sweep = None
+            self._initialise()
+        changes = [trials.review(now) for trials in self._trials]
+        # A proposal may have gained modes, or lost them in a jump.
+        if any(changes) or far or now == MODE_SEARCH:
+            self._sweep = None
         chain.history.fade(0.0 if far or now == SETTLED else FADING)
 
     def _freeze(self) -> None:
@@ -232,7 +232,7 @@ class Run(Stateful):
         """Give the gradient as a control to a few global values that only their updates move."""
         chain = self.chain
         for number, region in enumerate(self._plan.regions):
-            is_joint = any(x.is_on and x.candidate.stands_alone for x in chain.teams[number])
+            is_joint = any(x.is_on for x in chain.teams[number])
             are_global = np.isin(region.elements, chain.sampler.layout.values).all()
             are_fused = all(self._plan.blocks[x].backend == "fused" for x in region.blocks)
             if is_joint or not (region.is_coupled and are_global and are_fused):
@@ -243,7 +243,7 @@ class Run(Stateful):
             gradient = GradientCache(function, chain.state)
             cost = sum(move.cost() for block in region.blocks for move in chain.updates[block])
             if (
-                is_worth_probing(gradient.cost(), cost)
+                is_gradient_cheap(gradient.cost(), cost)
                 and self._switches.allows("controls.gradient")
                 and gradient.verify()
             ):

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit, logsumexp
 
-from pymc_miis.adaptation.optimiser import find_mode
+from pymc_miis.adaptation.newton import find_mode
 from pymc_miis.samplers.base.move import Move
 from pymc_miis.structure.groups import neighbours
 from pymc_miis.structure.transforms import integer_elements, saturation_limits
@@ -24,7 +24,7 @@ LEAST_RELIEF = 10.0  # conditional odds wander by a smaller factor on their own
 
 
 class _Alternatives:
-    """The other states of a pass's groups: all that it enumerates, or the neighbouring counts."""
+    """The other states of an update's groups: all that it enumerates, or the next counts."""
 
     def __init__(self, move: Move, fixed: NDArray | None, state: NDArray) -> None:
         self.target, self.elements = move.view.target, move.cloud.elements
@@ -45,8 +45,8 @@ class _Alternatives:
 class TrapSearch:
     def __init__(self, chain: Chain, spread: NDArray) -> None:
         self._chain, self._state, self._spread = chain, chain.state, spread
-        self._graph, self._whole = chain.sampler.graph, integer_elements(chain.sampler.graph)
-        self._passes = {
+        self._graph, self._is_integer = chain.sampler.graph, integer_elements(chain.sampler.graph)
+        self._updates = {
             number: [
                 _Alternatives(move, plan.states, chain.state)
                 for move, plan in zip(chain.updates[number], block.updates, strict=True)
@@ -57,7 +57,7 @@ class TrapSearch:
 
     def worst(self, number: int) -> tuple[int, float]:
         """Return the group of a block whose other state has the most mass, and that probability."""
-        updates = self._passes[number]
+        updates = self._updates[number]
         groups = [(one, group) for one in updates for group in range(len(one.best))]
         odds = np.concatenate([one.best_odds for one in updates])
         still = np.flatnonzero(np.isfinite(odds) & (odds < np.log(STILL_ODDS)))
@@ -68,7 +68,10 @@ class TrapSearch:
         freed = np.array([odds[x] + self._relief(*groups[x]) for x in suspects])
         # What the conditional odds show already, the estimates allow for.
         freed = np.where(freed > odds[suspects] + np.log(LEAST_RELIEF), freed, -np.inf)
-        if self._whole[self._chain.sampler.plan.blocks[number].neighbours].any() and still.size > 1:
+        if (
+            self._is_integer[self._chain.sampler.plan.blocks[number].neighbours].any()
+            and still.size > 1
+        ):
             freed[0] = np.fmax(freed[0], self._odds_together(updates))
         return int(suspects[freed.argmax()]), float(expit(freed.max()))
 
@@ -86,13 +89,13 @@ class TrapSearch:
         forced = self._state.copy()
         forced[one.elements[group]] = one.best[group]
         near, relief = neighbours(self._graph, one.elements[group]), 0.0
-        for other in (x for updates in self._passes.values() for x in updates if x is not one):
+        for other in (x for updates in self._updates.values() for x in updates if x is not one):
             if (touched := np.isin(other.elements, near).any(axis=1)).any():
                 sums = [
                     logsumexp(other.log_odds(x)[touched], axis=1) for x in (forced, self._state)
                 ]
                 relief = max(relief, np.subtract(*np.logaddexp(0, sums)).sum())
-        if (free := self._most_resisting(one, group, near[~self._whole[near]])[None]).size:
+        if (free := self._most_resisting(one, group, near[~self._is_integer[near]])[None]).size:
             density = self._chain.sampler.densities.target(free).density
             bounded, root = (
                 np.isfinite(saturation_limits(self._graph, free)),

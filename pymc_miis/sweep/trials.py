@@ -7,12 +7,10 @@ from pymc_miis.adaptation.choice import Measurement
 from pymc_miis.native.structs import Stateful
 from pymc_miis.record.format import CHOICE_COLUMNS, Outcome
 from pymc_miis.samplers.base.move import Move
-from pymc_miis.samplers.base.plans import Candidate, Composition, Region
-from pymc_miis.structure.transforms import saturation_limits
+from pymc_miis.samplers.base.plans import Composition, Region
 from pymc_miis.sweep.chain import Chain, Team
 
 _NEVER = -1
-Table = dict[Composition, Measurement]
 
 
 class Trials(Stateful):
@@ -29,14 +27,12 @@ class Trials(Stateful):
         self._candidates, self._densities = region.candidates, chain.sampler.densities
         self._switches = chain.sampler.options.switches
         self._tried_at = np.full(len(teams), _NEVER)
-        self._updates_tried_at = _NEVER
         self.log = np.zeros((len(region.compositions), len(CHOICE_COLUMNS)))
 
     def begin(self, learning: bool) -> None:
         """Switch on the first moves: a preferred candidate if it can run, or else the updates."""
         first = self._first(learning)
         self._chain.block_is_on[self._region.blocks] &= first.has_updates
-        self._updates_tried_at = 0 if first.has_updates else _NEVER
         for number, team in enumerate(self._teams):
             if number in first.candidates:
                 team.build(self._chain.builder)
@@ -59,8 +55,8 @@ class Trials(Stateful):
         before = self._settings()
         if is_last or now in schedule.CHOICES:
             self._choose(now)
-        is_due = now == schedule.SETTLED or now in schedule.TRIALS
-        if is_due and not is_last and not self._is_bound():
+        is_bound = any(candidate.is_binding for candidate in self._candidates)
+        if now in schedule.TRIALS and not is_last and not is_bound:
             self._try_more(now)
         return self._settings() != before
 
@@ -73,11 +69,10 @@ class Trials(Stateful):
     def _updates(self) -> list[Move]:
         return [move for number in self._region.blocks for move in self._chain.updates[number]]
 
-    def _is_bound(self) -> bool:
-        """Say whether the moves that are on do what no rival would, however well that mixes."""
-        moves = [move for team in self._teams if team.is_on for move in team.moves]
-        has_modes = any(move.proposer.n_modes > 1 for move in moves + self._updates())
-        return has_modes or any(candidate.is_binding for candidate in self._candidates)
+    def _n_modes(self, composition: Composition) -> int:
+        moves = [move for number in composition.candidates for move in self._teams[number].moves]
+        moves += self._updates() if composition.has_updates else []
+        return max((move.proposer.n_modes for move in moves), default=1)
 
     def _note(
         self, way: Composition, outcome: Outcome, now: int, found: Measurement | None = None
@@ -99,111 +94,64 @@ class Trials(Stateful):
     def _joint_cost(self, composition: Composition) -> float:
         return sum(self._teams[number].cost() for number in composition.candidates)
 
-    def _updates_cost(self) -> float:
-        return sum(move.cost() for move in self._updates())
-
     def _repeats(self, composition: Composition) -> int:
         count = choice.repeats(self._time(composition, 1), self._joint_cost(composition))
         is_idle = count == 1 or not composition.candidates
         return count if is_idle or self._switches.allows("warm_up.repeats") else 1
 
-    def measure(self, composition: Composition, hope: Candidate | None = None) -> Measurement:
-        """Measure a composition, or predict it with a candidate that has not been tried."""
+    def measure(self, composition: Composition) -> Measurement:
         n_repeats = self._repeats(composition)
-        time = self._time(composition, n_repeats)
         cost = n_repeats * self._joint_cost(composition)
         if composition.has_updates:
-            cost += self._updates_cost()
-        if hope is not None:
-            time, cost = min(time, hope.hoped_time), cost + hope.cost
-        return Measurement(time, cost, self._gain(composition, time))
-
-    def _n_latent_blocks(self) -> int:
-        counts = self._chain.sampler.layout.score_counts
-        return sum(counts[number] > 0 for number in self._region.blocks)
-
-    def _gain(self, composition: Composition, time: float) -> float:
-        chain, plan = self._chain, self._chain.sampler.plan
-        candidates = [self._candidates[number] for number in composition.candidates]
-        blocks = [number for number in self._region.blocks if plan.blocks[number].updates]
-        # The controls know nothing of a trajectory's momentum, nor of the order of colours.
-        is_coloured = any(plan.blocks[number].colours.any() for number in blocks)
-        if not composition.has_updates or is_coloured or any(x.stands_alone for x in candidates):
-            return max((candidate.gain for candidate in candidates), default=1.0)
-        if not self._switches.allows("warm_up.gibbs_gain"):
-            return 1.0
-        sizes = [plan.blocks[number].n_particles for number in blocks]
-        evenness = np.min(chain.history.weight_ess[blocks] / sizes)
-        values = chain.sampler.layout.values
-        scales = values[np.isfinite(saturation_limits(self._densities.marginal.graph, values))]
-        spread = chain.history.spread[scales].max(initial=0.0)
-        return choice.gain_of_controls(evenness, time, self._n_latent_blocks(), spread)
+            cost += sum(move.cost() for move in self._updates())
+        time = self._time(composition, n_repeats)
+        gain = max(
+            (self._candidates[number].gain for number in composition.candidates), default=1.0
+        )
+        if not composition.candidates and self._switches.allows("warm_up.gibbs_gain"):
+            gain = choice.gain_of_updates(time)
+        return Measurement(time, cost, gain)
 
     def _running_since(self, sweep: int) -> list[Composition]:
-        """List what can be made of the moves that are on, and were so by some sweep."""
+        """List what can be made of the moves that are on, and were so by some sweep.
+
+        A move between modes does what no rival would, however well that mixes, so it stays.
+        """
         is_ripe = [
             team.is_on and at <= sweep for team, at in zip(self._teams, self._tried_at, strict=True)
         ]
-        updates_are_ripe = self._has_updates() and self._updates_tried_at <= sweep
-        return [
+        running = [
             composition
             for composition in self._region.compositions
             if all(is_ripe[number] for number in composition.candidates)
-            and (updates_are_ripe or not composition.has_updates)
+            and (self._has_updates() or not composition.has_updates)
         ]
+        most_modes = max(map(self._n_modes, running), default=1)
+        return [way for way in running if self._n_modes(way) == most_modes]
 
     # Trying and choosing
 
     def _try_more(self, now: int) -> None:
-        """Switch on the moves that are cheap, or that would pay if they did as well as hoped."""
-        had_updates = self._has_updates()
-        table = {x: self.measure(x) for x in self._running_since(now) if now > schedule.SETTLED}
-        has_field = any(team.is_on and not team.candidate.combines for team in self._teams)
-        margin = (
-            choice.field_margin(now)
-            if has_field and self._switches.allows("warm_up.margin")
-            else 1.0
-        )
-
-        def deserves_trial(way: Composition, hope: Measurement) -> bool:
-            if table:
-                self._note(way, Outcome.NOT_TRIED, now, hope)
-            return hope.cost < np.inf and choice.deserves_trial(hope, table, margin)
-
-        alone = Composition((), True)
-        if self._updates_tried_at == _NEVER and alone in self._region.compositions:
-            hope = choice.hope_for_updates(self._updates_cost(), self._n_latent_blocks())
-            if deserves_trial(alone, hope) and self._switches.allows("warm_up.gibbs_trial"):
-                self._start_updates(now)
-        beside = tuple(n for n, x in enumerate(self._teams) if x.is_on and x.candidate.combines)
-        untried = np.flatnonzero(self._tried_at == _NEVER).tolist()
-        for number in sorted(untried, key=lambda n: self._candidates[n].combines):
+        """Switch on the candidates that would pay if they did as well as hoped."""
+        table = {way: self.measure(way) for way in self._running_since(now)}
+        has_preferred = any(team.is_on and team.candidate.is_preferred for team in self._teams)
+        has_margin = has_preferred and self._switches.allows("warm_up.margin")
+        margin = choice.margin(now) if has_margin else 1.0
+        for number in np.flatnonzero(self._tried_at == _NEVER).tolist():
             candidate = self._candidates[number]
-            if candidate.stands_alone:
-                way = Composition((number,), False)
-                hope = Measurement(candidate.hoped_time, candidate.cost, candidate.gain)
-                # The second look may build a gradient, which the first spares most models.
-                is_wanted = deserves_trial(way, hope) and deserves_trial(
-                    way, hope._replace(cost=candidate.confirmed_cost(self._densities))
-                )
-            else:
-                hope = self.measure(Composition(beside, True), candidate)
-                might_pay = choice.deserves_trial(hope, table, margin)
-                is_wanted = had_updates and (candidate.is_cheap or might_pay)
-            if is_wanted:
+            hope = Measurement(choice.HOPED_TIME, candidate.cost, candidate.gain)
+            # The second look may build a gradient, which the first spares most models.
+            if choice.deserves_trial(hope, table, margin):
+                hope = hope._replace(cost=candidate.confirmed_cost(self._densities))
+            self._note(Composition((number,), False), Outcome.NOT_TRIED, now, hope)
+            if hope.cost < np.inf and choice.deserves_trial(hope, table, margin):
                 self._start(number, now)
 
     def _start(self, number: int, now: int) -> None:
         team = self._teams[number]
         self._tried_at[number], team.is_on = now, True
-        for move in team.build_each(self._chain.builder):
-            move.join(self._chain.state, now < schedule.LAST_ARRIVAL)
-
-    def _start_updates(self, now: int) -> None:
-        self._chain.block_is_on[self._region.blocks] = True
-        self._updates_tried_at = now
-        for move in self._updates():
-            move.join(self._chain.state, now < schedule.LAST_ARRIVAL)
+        for move in team.build(self._chain.builder):
+            move.join(self._chain.state, now < schedule.LAST_INITIALISATION)
 
     def _choose(self, now: int) -> None:
         """Keep the moves that give the most for their cost."""

@@ -48,7 +48,7 @@ class _MoveWriter(Struct):
     mean: Floats
     sd: Singles
     value: Floats2
-    whole_value: Bytes2
+    integer_value: Bytes2
     weight: Floats2
     slot: Bytes2
     pick: Bytes2
@@ -66,7 +66,7 @@ class _MoveWriter(Struct):
         self.values = np.zeros((len(rows), cloud.weights.shape[1]))
         for name, array in stats.items():
             if array.dtype.kind == "i":
-                name, array = name.replace("value", "whole_value"), _as_bytes(array)
+                name, array = name.replace("value", "integer_value"), _as_bytes(array)
             setattr(self, name, array.view(bool) if name == "moved" else array)
 
     @routine
@@ -92,7 +92,7 @@ class _MoveWriter(Struct):
     @routine
     def particles(self) -> int:
         cloud, values, weight, value = self._cloud, self.values, self.weight, self.value
-        count, given, whole = weight.shape[1], values.shape[1], self.whole_value
+        count, given, in_full = weight.shape[1], values.shape[1], self.integer_value
         for group in range(self._n_groups):
             mine, place = min(group, len(cloud.weights) - 1), self._first + group
             batched.clear(weight[place][given:])
@@ -104,7 +104,7 @@ class _MoveWriter(Struct):
             for n in range(count if len(value) else 0):
                 value[place, n] = values[row, n] if n < given else retained
             for n in range(0 if len(value) else count):
-                _put(whole, place * count + n, int(values[row, n]))
+                _put(in_full, place * count + n, int(values[row, n]))
         return 0
 
 
@@ -150,7 +150,7 @@ class Writer(Struct):
     _invalid: Ints
     _values: Places
     _outputs: Floats
-    _output_edges: Ints
+    _output_starts: Ints
     _checksum_weights: Floats
     _checksums: Floats
 
@@ -165,11 +165,14 @@ class Writer(Struct):
         self._features, self._controls = stats["feature"], stats["control"]
         self._invalid = stats["invalid"]
         self._checksum_weights, self._checksums = recorder.checksum_weights, stats["checksum"]
-        self._outputs, self._output_edges = np.zeros(recorder.final.edges[-1]), recorder.final.edges
+        self._outputs, self._output_starts = (
+            np.zeros(recorder.final.edges[-1]),
+            recorder.final.edges,
+        )
 
-    def expect(self, particles: bool, slopes: bool) -> None:
+    def expect(self, particles: bool, gradients: bool) -> None:
         """Note which stats the coming draws fill."""
-        idle = () if slopes else ("slope", "drift", "pull")
+        idle = () if gradients else ("slope", "drift", "pull")
         health = (
             "header",
             "move_rate",
@@ -198,18 +201,18 @@ class Writer(Struct):
         return {key: row[name] for key, name in self._keys}
 
     def move_calls(
-        self, number: int, cloud: Cloud, groups: range, whole: bool
+        self, number: int, cloud: Cloud, groups: range, in_full: bool
     ) -> tuple[list[Call], bool]:
         """Return what records a move of some groups of a block, and whether a thread may run it.
 
-        That is their health or, if `whole`, their particles too.
+        That is their health or, if `in_full`, their particles too.
         """
         block = self._recorder.blocks[number]
         names = block.specification.keys() - {"trap", "context"}
         stats = {name: self.stats[record.block_stat(number, name)] for name in names}
-        rows = np.flatnonzero((block.group >= groups.start) & (block.group < groups.stop) & whole)
+        rows = np.flatnonzero((block.group >= groups.start) & (block.group < groups.stop) & in_full)
         writer = _MoveWriter(cloud, groups, rows, block.group[rows], stats)
-        if not whole or not block.group.size:
+        if not in_full or not block.group.size:
             return [writer.health], True
         outputs = block.outputs(cloud.elements.reshape(-1).astype(int), rows)
         points = cloud.points.reshape(cloud.elements.size, -1)
@@ -217,11 +220,14 @@ class Writer(Struct):
         store = writer.particles if block.keeps_particles else writer.moments
         return [writer.health, evaluate, store], outputs.native is not None
 
-    def block_calls(self, number: int, clouds: list[Cloud], whole: bool) -> list[Call]:
+    def block_calls(self, number: int, clouds: list[Cloud], in_full: bool) -> list[Call]:
         """Return what completes a block's record, once its moves have been recorded."""
         writers = [_BlockWriter(self.stats, number, cloud) for cloud in clouds]
         calls = [*(writer.tally for writer in writers), writers[0].average]
-        if whole and (context := self.stats.get(record.block_stat(number, "context"))) is not None:
+        if (
+            in_full
+            and (context := self.stats.get(record.block_stat(number, "context"))) is not None
+        ):
             calls += _at_state(self._recorder.blocks[number].context, self._state, context)
         return calls
 
@@ -238,7 +244,7 @@ class Writer(Struct):
 
     @routine
     def _finish(self) -> int:
-        edges, count = self._output_edges, len(self._values)
+        edges, count = self._output_starts, len(self._values)
         for number in range(len(self._checksums)):
             rows = slice(edges[number], edges[number + 1])
             self._checksums[number] = batched.dot(self._outputs[rows], self._checksum_weights[rows])

@@ -46,7 +46,7 @@ def test_repeats_undo_slow_mixing_as_far_as_is_cheap():
 @pytest.mark.parametrize("rho", [0.0, 0.8])
 def test_jumping_distances_give_the_autocorrelation_time_of_an_ar1_series(rho):
     noise = np.random.default_rng(SEED).normal(size=(20_000, 2))
-    history = History(state := np.zeros(2), np.zeros(1))
+    history = History(state := np.zeros(2))
     for state[:] in np.column_stack([noise[:, 0], signal.lfilter([1], [1, -rho], noise[:, 1])]):
         history.updates.add()
         history.add()

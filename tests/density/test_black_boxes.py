@@ -86,7 +86,7 @@ def test_a_cached_density_is_dropped_when_another_step_moves_its_input():
     with pm.Model():
         a, b = pm.Normal("a"), pm.Normal("b")
         pm.Potential("box", Counted()(3 * (a + b)[None]))
-        idata = sample([miis.MIIS([a], n_particles=2), miis.MIIS([b], n_particles=2)], 1500)
+        idata = sample([miis.MIIS([a], n_particles=2), miis.MIIS([b], n_particles=2)], 5000)
     square = {"square": lambda p: (p["a"] + p["b"]) ** 2}
     assert_means(idata, {"square": 2 / 19 + (6 / 19) ** 2}, square, least_ess=100)
 

@@ -35,7 +35,8 @@ def check(idata, means, functions=None):
         except ValueError as error:
             assert method == "rb" and "no longer what the step left" in str(error)
             continue
-        assert_means(idata, {"x": means}, methods=[method], least_ess=500)
+        assert_means(idata, {"x": means}, methods=[method])
+        assert table["ess_plain"].min() > 500
         np.testing.assert_allclose(table["sd"], SD, rtol=0.12)
         np.testing.assert_allclose((table["lower"] + table["upper"]) / 2, means, atol=0.3)
 

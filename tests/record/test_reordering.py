@@ -207,7 +207,9 @@ def test_values_that_recur_for_lack_of_digits_are_in_order():
     with pm.Model():
         pm.Normal("x", 1e9, 1e-6)
         idata = sample(miis.MIISGibbs(), N)
-    assert_means(idata.isel(draw=slice(None, None, 2)), {"x": 1e9}, least_ess=0)
+    # The error is that of rounding, so the floor is on the draws' own ESS.
+    assert_means(thinned := idata.isel(draw=slice(None, None, 2)), {"x": 1e9}, least_ess=0)
+    assert miis.summary(thinned, method="mc")["ess_plain"].item() > 50
 
 
 def test_discrete_draws_recur_and_are_copies_only_as_whole_runs(coins):

@@ -13,7 +13,6 @@ import pymc_miis as miis
 from pymc_miis.estimators import quantities
 from pymc_miis.native.calls import series
 from pymc_miis.samplers.importance.independence import IndependenceProposal
-from pymc_miis.samplers.importance.laplace_transport import LaplaceTransport
 from tests.helpers import (
     assert_means,
     chain_of,
@@ -143,31 +142,31 @@ MIXING = {"product": lambda p: p["x"][..., 0] * p["x"][..., 1], "top": lambda p:
 MIXED = {"product": 2.0, "top": [2.0, 5.0, 2.0]}
 
 
-def _check_a_warped_fit(n_particles):
+def _check_a_skewed_fit(n_particles):
     with pm.Model():
         pm.Gamma("x", [0.7, 2.0, 50.0], 1)
         step = miis.MIIS(n_particles=n_particles)
         idata = sample(step, 1500)
-    assert chain_of(step).updates[0][0].proposer.warp.is_on
+    assert chain_of(step).updates[0][0].proposer.skew.is_on
     assert not stat(idata, "invalid").any()
     exact = {"x": [0.7, 2, 50], "log": special.digamma([0.7, 2, 50])}
     assert_means(idata, exact, {"log": lambda p: np.log(p["x"])})
 
 
 @pytest.mark.parametrize("n_particles", [4, 16])
-def test_skewed_coordinates_are_warped(n_particles):
-    _check_a_warped_fit(n_particles)
+def test_skewness_is_taken_out(n_particles):
+    _check_a_skewed_fit(n_particles)
 
 
-def test_a_warp_without_its_jacobian_is_caught(monkeypatch):
-    def drop_slope(fitted):
-        warp, cloud = fitted.warp, fitted.cloud
-        slope = warp.bend[..., None] * (cloud.points - warp.origin[..., None])
-        cloud.log_correction[...] += np.nan_to_num(slope.sum(axis=1)) * warp.is_on
+def test_manlys_map_without_its_jacobian_is_caught(monkeypatch):
+    def drop_jacobian(fitted):
+        skew, cloud = fitted.skew, fitted.cloud
+        log_derivative = skew.bend[..., None] * (cloud.points - skew.origin[..., None])
+        cloud.log_correction[...] += np.nan_to_num(log_derivative.sum(axis=1)) * skew.is_on
 
-    sabotage(monkeypatch, IndependenceProposal, drop_slope)
+    sabotage(monkeypatch, IndependenceProposal, drop_jacobian)
     with pytest.raises(AssertionError, match="errors from"):
-        _check_a_warped_fit(16)
+        _check_a_skewed_fit(16)
 
 
 def test_a_function_may_mix_groups(independent_groups):
@@ -226,18 +225,6 @@ def test_moving_a_bound_moves_what_it_bounds():
 @pytest.mark.parametrize("make", [targets.funnel, targets.strong_hierarchy])
 def test_hierarchies_mix_in_either_parametrisation(make, centred, backend):
     target = make(centred)
-    idata = sample(miis.MIISGibbs(model=target.model), model=target.model)
-    assert_means(idata, target.means, least_ess=500 if backend == "auto" else 100, slack=1e-6)
-
-
-def test_a_carried_move_without_its_jacobian_is_caught(monkeypatch):
-    def drop_jacobian(carry):
-        (follower,) = carry.followers
-        roots = follower._newton.root[0, 0].reshape(carry.cloud.points.shape[2], -1)
-        carry.cloud.log_correction[...] -= np.log(roots[0] / roots).sum(axis=1)
-
-    sabotage(monkeypatch, LaplaceTransport, drop_jacobian)
-    target = targets.strong_hierarchy(False)
-    idata = sample(miis.MIISGibbs(model=target.model), model=target.model)
-    with pytest.raises(AssertionError, match="errors from"):
-        assert_means(idata, target.means, least_ess=0)
+    idata = sample(miis.MIISGibbs(model=target.model, strategies=None), model=target.model)
+    assert_means(idata, target.means, slack=1e-6)
+    assert miis.summary(idata, list(target.means), method="mc")["ess_plain"].min() > 500

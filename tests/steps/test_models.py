@@ -89,7 +89,7 @@ def test_a_poor_fit_is_helped_by_gradients():
         y = pm.Normal("y", (x**2).sum(), 0.3, shape=2)
         step = miis.MIIS([x, y], n_particles=8)
         idata = sample(step, 4000)
-    assert chain_of(step).extra_is_on.all()
+    assert chain_of(step).running_teams()
     assert_means(idata, {"x": 0, "y": 4}, least_ess=80)
 
 

@@ -24,9 +24,9 @@ def test_a_hierarchy_starts_as_a_field_and_has_rivals():
         (["theta"], "importance"),
         (["mu", "tau"], "importance"),
     ]
-    assert sizes(plan) == [("hmc", [10]), ("laplace_transport", [2]), ("latent_gaussian", [10, 1])]
-    assert [x.is_preferred for x in plan.candidates] == [False, False, True]
-    assert "latent_gaussian (field), importance?, hmc?" in str(step) and "fused" in str(step)
+    assert sizes(plan) == [("hmc", [10]), ("latent_gaussian", [10, 1])]
+    assert [x.is_preferred for x in plan.candidates] == [False, True]
+    assert "latent_gaussian (field), hmc?" in str(step) and "fused" in str(step)
 
 
 def test_a_trajectory_stays_within_a_given_block_and_leaves_integers_alone(no_fields):

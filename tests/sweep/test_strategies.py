@@ -29,7 +29,7 @@ def chosen(idata):
 def test_each_strategy_samples_a_hierarchy_alone(strategies, winners):
     target = targets.strong_hierarchy()
     idata = sample(miis.MIISGibbs(model=target.model, strategies=strategies), model=target.model)
-    assert {name.partition(" + laplace")[0] for name in chosen(idata)} == winners
+    assert chosen(idata) == winners
     assert_means(idata, target.means, slack=1e-6)
 
 
@@ -59,7 +59,9 @@ def test_discrete_strategies_give_way(make, strategies, expected):
 def test_a_large_block_is_updated_in_slices_without_hmc():
     with pm.Model():
         pm.Potential("total", -1e-3 * pt.sort(pm.Normal("x", 1, shape=50)).sum() ** 2)
-        idata = sample(miis.MIISGibbs(strategies={"hmc": False}), 300, tune=100)
+        idata = sample(
+            miis.MIISGibbs(strategies={"hmc": False, "latent_gaussian": False}), 900, tune=100
+        )
     assert set(miis.diagnose(idata)["proposal"]) == {"fitted"}
     assert_means(idata, {"x": 1 / 1.1})
 

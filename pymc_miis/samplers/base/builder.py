@@ -25,14 +25,11 @@ class Builder:
     ----------
     joint, marginal
         The densities of the model as it is, and with its summed labels taken out.
-    updates
-        Each block's own moves, as far as they have been built.
     """
 
     def __init__(self, densities: Densities, options: Options, state: NDArray) -> None:
         self.joint, self.marginal = densities, densities.marginal
         self.options, self.state = options, state
-        self.updates: list[list[Move]] = []
         self._shared: dict[Hashable, Any] = {}
 
     def cloud(self, elements: NDArray, count: int, random: Random) -> Cloud:

@@ -30,6 +30,7 @@ class Design(Struct):
 
     values: Floats2
     given: int
+    n_filled: int  # the rows that the last draw of normals has filled
     stratified: int
     random: Random
     _strata: Floats
@@ -101,6 +102,7 @@ def draw_normals(design: Design) -> None:
     _draw_given(design)
     batched.copy(first, kept)
     normal_quantiles(design.values[1 : design.given].reshape(-1), design._work)
+    design.n_filled = design.given
 
 
 @inner
@@ -108,3 +110,4 @@ def mirror(design: Design) -> None:
     flat, size = design.values.reshape(-1), design.given * design.values.shape[1]
     for place in range(len(flat) - size):
         flat[np.uint64(size + place)] = -flat[place]
+    design.n_filled = len(design.values)

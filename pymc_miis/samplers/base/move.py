@@ -9,12 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_miis.adaptation.costs import density_cost
-from pymc_miis.adaptation.initialisation import far_rise
 from pymc_miis.density.binding import Evaluation
 from pymc_miis.density.conditional import Target, check_density
 from pymc_miis.graph.model import ModelGraph
 from pymc_miis.kernel import Cloud
-from pymc_miis.native.calls import Call, callback, series
+from pymc_miis.native.calls import Call, callback
 from pymc_miis.native.structs import Stateful, Struct
 from pymc_miis.samplers.base.gradient import GradientCache, Preconditioner
 from pymc_miis.samplers.base.proposal import Conditional
@@ -76,7 +75,7 @@ class Carry(Struct):
         return []
 
     def refit(self) -> None:
-        pass
+        """Warm-up calls this as a window ends."""
 
     def log_density(self, points: NDArray) -> NDArray:
         """Evaluate the density, from Python, at points of all of the cloud's coordinates."""
@@ -121,31 +120,6 @@ class Stay(Carry):
         return density_cost(self._density.cost, self.cloud.points.shape[2])
 
 
-class Carrying(Carry):
-    """A carry that fills the cloud's later coordinates, from the retained particle in slot 0."""
-
-    def carried_density(self, leaders: NDArray) -> NDArray:
-        """Return the density of the leaders alone, as (1, point), with the followers carried."""
-        cloud, found, carry = self.cloud, [], series(self.calls())
-        (_, size, n_points), count = leaders.shape, self.cloud.points.shape[2] - 1
-        for first in range(0, n_points, count):
-            cloud.points[0, :size, 0] = cloud.state[cloud.elements[0, :size]]
-            cloud.points[0, :size, 1:] = leaders[0][:, (first + np.arange(count)) % n_points]
-            cloud.log_correction[...] = 0.0
-            carry()
-            found.append((cloud.log_density + cloud.log_correction)[:, 1:])
-        return np.hstack(found)[:, :n_points]
-
-    def jump(self, leaders: NDArray) -> None:
-        """Jump, unless the followers would land in a wall: they differ among the particles."""
-        self.carried_density(leaders[..., None])
-        cloud = self.cloud
-        weights = np.nan_to_num(cloud.log_density[0] + cloud.log_correction[0], nan=-np.inf)
-        is_sound = weights[1:] > weights.max() - far_rise(len(leaders[0]))
-        if is_sound.any():
-            cloud.state[cloud.elements[0]] = cloud.points[0, :, 1 + is_sound.argmax()]
-
-
 class Move(Stateful):
     """A proposal and a carry. What builds it may set the attributes, for the sweep to record.
 
@@ -157,8 +131,6 @@ class Move(Stateful):
         The gradient that the move takes, and a covariance to multiply it by.
     offsets
         An array (group, coordinate, 2) that each update fills with values of mean zero.
-    followers
-        By block, the particles of each of its updates' groups, if they follow this move's.
     """
 
     def __init__(
@@ -170,7 +142,6 @@ class Move(Stateful):
         self.gradient: GradientCache | None = None
         self.preconditioner: Preconditioner | None = None
         self.offsets: NDArray | None = None
-        self.followers: dict[int, list[NDArray]] = {}
         self.checked_at = 0  # the sweep at which its density was last compared with PyTensor's
         self.is_initialising = False  # if so, the retained density does not say where mass is
         self.cloud.on_trouble = self._look_closer
@@ -184,7 +155,7 @@ class Move(Stateful):
 
     @property
     def view(self) -> Conditional:
-        """The conditional distribution, which every pass of a block has."""
+        """The conditional distribution, which every update of a block has."""
         assert self._view is not None
         return self._view
 
@@ -237,20 +208,20 @@ class Move(Stateful):
             if (guilty := suspects & self._has_mass_beside(far, retained, own)).any():
                 self._refuse(np.where(guilty[:, None], far, retained))
 
-    def _has_mass_beside(self, far: NDArray, near: NDArray, height: NDArray) -> NDArray:
+    def _has_mass_beside(self, far: NDArray, near: NDArray, own: NDArray) -> NDArray:
         """Say whether the density stays high all the way from `near` to where it is infinite."""
         groups, falls = np.arange(len(far)), np.zeros(len(far), bool)
-        whole = integer_elements(self._graph)[self.cloud.elements, None]
+        is_integer = integer_elements(self._graph)[self.cloud.elements, None]
         for _ in range(4):
             points = near[..., None] + (far - near)[..., None] * np.linspace(0, 1, 16)
-            points = np.where(whole, np.rint(points), points)
+            points = np.where(is_integer, np.rint(points), points)
             values = self.carry.log_density(points)
             ends = np.isposinf(values) | (np.arange(16) == 15)
             first = np.maximum(ends.argmax(axis=1), 1)
             lowest = np.fmin.accumulate(values, axis=1)[groups, first - 1]
-            falls |= lowest < height - _NEGLIGIBLE
+            falls |= lowest < own - _NEGLIGIBLE
             near, far = points[groups, :, first - 1], points[groups, :, first]
-        return ~falls | whole.all(axis=(1, 2))
+        return ~falls | is_integer.all(axis=(1, 2))
 
     def _refuse(self, point: NDArray) -> None:
         state = self.cloud.state.copy()

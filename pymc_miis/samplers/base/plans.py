@@ -1,6 +1,5 @@
 """The plan: data that says which moves a chain may run. All chains share it."""
 
-import itertools
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
@@ -9,7 +8,6 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis.adaptation.choice import HOPED_TIME
 from pymc_miis.density.store import Densities
 from pymc_miis.native.random import Random
 from pymc_miis.record.traits import Traits
@@ -111,28 +109,24 @@ class BlockPlan:
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """Joint moves that warm-up may switch on for a region, all together.
+    """Joint moves that together update a whole region, and that warm-up may switch on.
+
+    Where they replace the blocks' own updates, the last of the moves is recorded in their place.
 
     Attributes
     ----------
     cost
         A guess of the nanoseconds that they take, before any has been built.
-    stands_alone
-        Whether they move the whole region, and so may replace its blocks' updates. The last of the
-        moves is then recorded in their place.
     combines
-        Whether they may run beside those updates.
+        Whether they may also run beside the blocks' own updates, and not only in their place.
     is_preferred
         Whether warm-up starts with them.
     is_required
         Whether the blocks' updates leave something out without them.
     is_binding
         Whether nothing may replace them.
-    is_cheap
-        Whether they join the blocks' updates without waiting for slow mixing.
-    hoped_time, gain
-        The autocorrelation time that they are credited with before a trial, and a guess of how much
-        more precise their means are than their draws.
+    gain
+        A guess of how much more precise their means are than their draws.
     roles
         What some variables are to them, for the table that a step shows.
     """
@@ -141,13 +135,10 @@ class Candidate:
     moves: list[MovePlan]
     cost: float = 0.0
     _: KW_ONLY
-    stands_alone: bool = True
     combines: bool = False
     is_preferred: bool = False
     is_required: bool = False
     is_binding: bool = False
-    is_cheap: bool = False
-    hoped_time: float = HOPED_TIME
     gain: float = 1.0
     roles: Mapping[str, str] = field(default_factory=dict)
 
@@ -187,15 +178,14 @@ class Region:
     @cached_property
     def compositions(self) -> list[Composition]:
         """All the ways to sample it, in the order that warm-up prefers before it has measured."""
-        numbered = list(enumerate(self.candidates))
-        alone = [(n, x.combines) for n, x in numbered if x.stands_alone]
-        required = [n for n, x in numbered if x.is_required]
-        free = [n for n, x in numbered if x.combines and not x.is_required]
-        found = [Composition((n,), False) for n, combines in alone if not combines]
-        for size in range(len(free) + 1) if self.allows_updates else ():
-            subsets = itertools.combinations(free, size)
-            found += [Composition((*required, *subset), True) for subset in subsets]
-        return found + [Composition((n,), False) for n, combines in alone if combines]
+        candidates = list(enumerate(self.candidates))
+        found = [Composition((n,), False) for n, x in candidates if not x.combines]
+        if self.allows_updates:
+            required = tuple(n for n, x in candidates if x.is_required)
+            optional = [n for n, x in candidates if x.combines and not x.is_required]
+            found += [Composition(required, True)]
+            found += [Composition((*required, n), True) for n in optional]
+        return found + [Composition((n,), False) for n, x in candidates if x.combines]
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
 from pymc_miis.adaptation import quadratic
-from pymc_miis.adaptation.optimiser import first_guess
+from pymc_miis.adaptation.newton import first_guess
 from pymc_miis.adaptation.schedule import ends_window
 from pymc_miis.samplers.base.proposal import Conditional, Particles, Proposal
 from pymc_miis.samplers.custom.families import Distributions, Family, mixture_particles

@@ -117,8 +117,8 @@ class Distributions:
         own = graph.elements([part.name for part in parts])
         places[own] = np.arange(own.size)
         self._order = places[elements]
-        whole = graph.elements([part.name for part in parts if graph.is_discrete(part.name)])
-        self._whole = np.isin(elements, whole)
+        is_integer = graph.elements([part.name for part in parts if graph.is_discrete(part.name)])
+        self._is_integer = np.isin(elements, is_integer)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Distributions":
         return self  # it holds compiled functions, and nothing that a chain changes
@@ -149,10 +149,10 @@ class Distributions:
     def to_uniform(self, value: NDArray, conditional: Conditional) -> NDArray:
         if not self._inverts:
             return conditional.rng.random(value.shape)
-        if not self._whole.any():
+        if not self._is_integer.any():
             return self._apply(self._cdf, value[..., None], conditional.state)[..., 0]
         # An integer stands for a whole interval of uniforms.
-        ends = np.stack([value - self._whole, value], axis=-1)
+        ends = np.stack([value - self._is_integer, value], axis=-1)
         low, high = np.moveaxis(self._apply(self._cdf, ends, conditional.state), -1, 0)
         return low + (high - low) * conditional.rng.random(value.shape)
 
@@ -164,16 +164,18 @@ class Distributions:
         if self._quantile is not None:
             return self._apply(self._quantile, uniforms, state)
         # Bisect the CDF on a scale that reaches from 1e-14 to 1e14.
-        whole = self._whole[..., None]
+        is_integer = self._is_integer[..., None]
         low, high = np.full(uniforms.shape, -33.0), np.full(uniforms.shape, 33.0)
-        rising = np.diff(self._apply(self._cdf, np.ones((*whole.shape[:2], 1)) * [-30, 30], state))
+        rising = np.diff(
+            self._apply(self._cdf, np.ones((*is_integer.shape[:2], 1)) * [-30, 30], state)
+        )
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
-            points = np.where(whole, np.floor(np.sinh(middle)), np.sinh(middle))
+            points = np.where(is_integer, np.floor(np.sinh(middle)), np.sinh(middle))
             found = self._apply(self._cdf, points, state)
             above = np.where(np.isnan(found), middle > 0, (found >= uniforms) != (rising < 0))
             low, high = np.where(above, low, middle), np.where(above, middle, high)
-        return np.where(whole, np.rint(np.sinh(high)), np.sinh(high))
+        return np.where(is_integer, np.rint(np.sinh(high)), np.sinh(high))
 
 
 class FromDistributions(Proposal):

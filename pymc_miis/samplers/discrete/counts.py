@@ -59,7 +59,7 @@ class Counts(Proposer):
     def initialise(self, carry: Carry) -> bool:
         values = self._scan(self.cloud.state)
         current = self.cloud.state[self.cloud.elements]
-        rise = values.best_height - self._view.log_density(current[..., None])[:, 0]
+        rise = values.highest - self._view.log_density(current[..., None])[:, 0]
         far = rise > far_rise(1)
         self.cloud.state[self.cloud.elements[far, 0]] = values.best_point[far]
         self.iteration *= not far.any()

@@ -64,8 +64,8 @@ def forward_messages(graph: ModelGraph, own: Node, pairs: Node) -> Node:
 def _of_chain(graph: ModelGraph, own: Node, pairs: Node) -> tuple[TensorVariable, TensorVariable]:
     """Return the log of the sum over all paths, and something with the same gradient.
 
-    By Fisher's identity, that gradient is the smoothed mean of the tables' own. Written so, it needs
-    only a second plain scan, where PyTensor's gradient of the first could not be fused.
+    By Fisher's identity, that gradient is the smoothed mean of the tables' own. Written so, it
+    needs only a second plain scan, where PyTensor's gradient of the first could not be fused.
     """
     rows, links = own.positions, pairs.positions
     first, forward = _forward(graph, own, pairs)

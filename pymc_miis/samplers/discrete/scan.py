@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis.adaptation.optimiser import MOST_LOCATING_ROUNDS
+from pymc_miis.adaptation.optimiser import MOST_ROUNDS
 
 MOST_MODES, LOWEST_MODE = 8, 25.0  # a mode lower by this much in the log density holds no mass
 
@@ -25,45 +25,45 @@ class Scan:
     """Sorted points by group. Repeats stand at the end of each row, with no density."""
 
     points: NDArray
-    heights: NDArray
+    log_densities: NDArray
 
     @classmethod
-    def of(cls, points: NDArray, heights: NDArray) -> "Scan":
+    def of(cls, points: NDArray, log_densities: NDArray) -> "Scan":
         order = np.argsort(points, axis=1)
-        points, heights = _at(points, order), _at(heights, order)
+        points, log_densities = _at(points, order), _at(log_densities, order)
         repeated = np.diff(points, axis=1, prepend=-np.inf) == 0
         order = np.argsort(repeated, axis=1, kind="stable")[:, : (~repeated).sum(axis=1).max()]
-        heights = np.where(repeated | ~np.isfinite(heights), -np.inf, heights)
-        return cls(np.maximum.accumulate(_at(points, order), axis=1), _at(heights, order))
+        log_densities = np.where(repeated | ~np.isfinite(log_densities), -np.inf, log_densities)
+        return cls(np.maximum.accumulate(_at(points, order), axis=1), _at(log_densities, order))
 
     @property
-    def best_height(self) -> NDArray:
-        return self.heights.max(axis=1)
+    def highest(self) -> NDArray:
+        return self.log_densities.max(axis=1)
 
     @property
     def best_point(self) -> NDArray:
-        return _at(self.points, self.heights.argmax(axis=1)[:, None])[:, 0]
+        return _at(self.points, self.log_densities.argmax(axis=1)[:, None])[:, 0]
 
     def peaks(self, lowest: float = np.inf) -> NDArray:
         """Return the places of the highest local maxima. The best stands in for missing ones."""
-        padded = np.pad(self.heights, ((0, 0), (1, 1)), constant_values=-np.inf)
-        is_peak = (self.heights > padded[:, :-2]) & (self.heights >= padded[:, 2:])
-        is_peak &= self.heights > self.best_height[:, None] - lowest
-        places = np.argsort(np.where(is_peak, -self.heights, np.inf), axis=1)
+        padded = np.pad(self.log_densities, ((0, 0), (1, 1)), constant_values=-np.inf)
+        is_peak = (self.log_densities > padded[:, :-2]) & (self.log_densities >= padded[:, 2:])
+        is_peak &= self.log_densities > self.highest[:, None] - lowest
+        places = np.argsort(np.where(is_peak, -self.log_densities, np.inf), axis=1)
         places = places[:, : min(MOST_MODES, max(is_peak.sum(axis=1).max(), 1))]
         return np.where(_at(is_peak, places), places, places[:, :1])
 
     def quantiles(self, power: float, count: int) -> NDArray:
         """Return evenly spaced quantiles of a power of the density, which is smooth in the gaps."""
-        heights = power * (self.heights - self.best_height[:, None])
-        heights = np.where(np.isnan(heights), -np.inf, heights)
-        edges = (self.points[..., None] + [-0.5, 0.5]).reshape(len(heights), -1)
-        left, right = heights[:, :-1], heights[:, 1:]
+        log_densities = power * (self.log_densities - self.highest[:, None])
+        log_densities = np.where(np.isnan(log_densities), -np.inf, log_densities)
+        edges = (self.points[..., None] + [-0.5, 0.5]).reshape(len(log_densities), -1)
+        left, right = log_densities[:, :-1], log_densities[:, 1:]
         # In a gap the log density is taken as linear, so its mass lies beside the higher end.
         lengths = np.maximum(np.diff(self.points, axis=1) - 1, 0)
         reach = lengths / np.fmax(np.abs(left - right), 1)
         masses = np.zeros(edges.shape)
-        masses[:, 1::2] = np.exp(heights)
+        masses[:, 1::2] = np.exp(log_densities)
         masses[:, 2::2] = reach * np.exp(
             np.maximum(left, right) - np.fmin(np.abs(left - right), 1) / 2
         )
@@ -83,7 +83,7 @@ class Scan:
     def modes(self) -> tuple[NDArray, NDArray]:
         """Return the modes that hold mass, and how far the density around each stays high."""
         peaks, places = self.peaks(LOWEST_MODE), np.arange(self.points.shape[1])
-        is_low = self.heights[:, None] < _at(self.heights, peaks)[..., None] - 2
+        is_low = self.log_densities[:, None] < _at(self.log_densities, peaks)[..., None] - 2
         left = np.where(is_low & (places < peaks[..., None]), places, -1).max(axis=2) + 1
         right = np.where(is_low & (places > peaks[..., None]), places, places.size).min(axis=2) - 1
         centres = _at(self.points, peaks)
@@ -112,18 +112,18 @@ def scan(
     points = valid(np.hstack([current + _DISTANCES, nearly_zero, low, high, guesses]))
     points = Scan.of(points, points).points
     found = Scan.of(points, log_density(np.ascontiguousarray(points)))
-    for _ in range(MOST_LOCATING_ROUNDS):
+    for _ in range(MOST_ROUNDS):
         peaks = found.peaks()
-        top, height = _at(found.points, peaks), _at(found.heights, peaks)
+        top, log_density_at_top = _at(found.points, peaks), _at(found.log_densities, peaks)
         fresh, unclear = [], False
         for side in (-1, 1):
             gap = _at(found.points, peaks + side) - top
-            is_steep = height - _at(found.heights, peaks + side) > 0.5
+            is_steep = log_density_at_top - _at(found.log_densities, peaks + side) > 0.5
             unclear |= bool(np.any((np.abs(gap) > 1) & is_steep))
             fresh.append((top[..., None] + gap[..., None] * _FRACTIONS).reshape(len(top), -1))
         if not unclear:
             break
         points = valid(np.hstack(fresh))
-        heights = np.hstack([found.heights, log_density(points)])
-        found = Scan.of(np.hstack([found.points, points]), heights)
+        log_densities = np.hstack([found.log_densities, log_density(points)])
+        found = Scan.of(np.hstack([found.points, points]), log_densities)
     return found

@@ -1,8 +1,9 @@
-"""The metric of a trajectory: a diagonal, corrected along a few directions or along all of them.
+"""The metric, or inverse mass matrix: a diagonal, corrected along a few directions or along all.
 
-It is learnt from draws and their gradients. For a Gaussian the gradients' covariance is the
-inverse of the draws', so the geometric mean of the one and the other's inverse is exact as soon as
-the draws span the space, and wherever the chain is. In general it minimises Fisher's divergence.
+This is nutpie's adaptation, by Adrian Seyboldt and contributors. For a Gaussian the gradients'
+covariance is the inverse of the draws', so the geometric mean of the one and the other's inverse is
+exact as soon as the draws span the space, wherever the chain is. In general that mean minimises the
+Fisher divergence from the transformed posterior to a standard normal.
 """
 
 import numpy as np
@@ -19,27 +20,20 @@ MOST_RESCALING = 1e3  # in one window, lest a few far draws decide
 LEAST_CORRECTION = 2.5  # a smaller ratio of variances is mostly noise, and costs little to ignore
 
 
-def draws_kept_for_metric(size: int) -> int:
+def draws_kept(size: int) -> int:
     return int(np.clip(4_000_000 // size, 32, 384))
 
 
-def draws_for_metric(n_seen: int) -> int:
+def draws_used(n_seen: int) -> int:
     """Use the later two thirds, or half while the chain may still be on its way."""
     return max(n_seen // 2, min(n_seen, 2)) if n_seen <= 48 else 2 * n_seen // 3
 
 
-def most_directions(n_draws: int, size: int, gradient: float) -> int:
+def affordable_rank(n_draws: int, size: int, gradient_cost: float) -> int:
     """Correct the diagonal once there are draws to do it with, at about a gradient's cost."""
-    return (
-        0
-        if n_draws < FEWEST_FOR_CORRELATIONS
-        else int(min(size, max(gradient, 1500) / leapfrog_cost(size, 1) * 8))
-    )
-
-
-def metric_prior(n_draws: int, size: int) -> float:
-    """Return how many draws the diagonal counts for. It fills the axes that few draws miss."""
-    return 1e-6 if n_draws > 1.5 * size else 1e-4 * size
+    if n_draws < FEWEST_FOR_CORRELATIONS:
+        return 0
+    return int(min(size, 8 * max(gradient_cost, 1500) / leapfrog_cost(size, 1)))
 
 
 class Metric(Struct):
@@ -55,35 +49,37 @@ class Metric(Struct):
         self.reset(self.scales)
 
     def reset(self, scales: NDArray) -> None:
-        self.scales[...], self.basis, self.variances = (
-            scales,
-            np.zeros((0, len(scales))),
-            np.zeros(0),
-        )
+        self.scales[...] = scales
+        self.basis = np.zeros((0, len(scales)))
+        self.variances = np.zeros(0)
 
-    def learn(self, draws: NDArray, slopes: NDArray, most_directions: int) -> None:
+    def cost(self) -> float:
+        return leapfrog_cost(len(self.scales), len(self.basis))
+
+    def learn(self, draws: NDArray, gradients: NDArray, rank: int) -> None:
         """Fit to rows of draws and of their gradients."""
-        draws, slopes = draws - draws.mean(axis=0), slopes - slopes.mean(axis=0)
-        scales = ((draws * draws).sum(axis=0) / (slopes * slopes).sum(axis=0)) ** 0.25
+        draws, gradients = draws - draws.mean(axis=0), gradients - gradients.mean(axis=0)
+        scales = ((draws * draws).sum(axis=0) / (gradients * gradients).sum(axis=0)) ** 0.25
         known = np.isfinite(scales) & (scales > 0)
         change = np.clip(scales / self.scales, 1 / MOST_RESCALING, MOST_RESCALING)
         self.reset(self.scales * np.where(known, change, 1))
-        if most_directions and known.all():
-            variances, basis = _directions(draws / self.scales, slopes * self.scales)
+        if rank and known.all():
+            variances, basis = _directions(draws / self.scales, gradients * self.scales)
             sizes = np.abs(np.log(variances))
-            kept = np.argsort(-sizes)[:most_directions]
+            kept = np.argsort(-sizes)[:rank]
             kept = kept[sizes[kept] > np.log(LEAST_CORRECTION)]
             self.basis, self.variances = basis[kept], variances[kept]
 
 
-def _directions(draws: NDArray, slopes: NDArray) -> tuple[NDArray, NDArray]:
+def _directions(draws: NDArray, gradients: NDArray) -> tuple[NDArray, NDArray]:
     count, size = draws.shape
-    span = np.eye(size) if size <= 2 * count else np.linalg.qr(np.vstack([draws, slopes]).T)[0]
-    # What the sample cannot tell stays as the diagonal has it.
-    spread = (draws * draws).mean() ** 0.5 * (slopes * slopes).mean() ** 0.5
-    prior = metric_prior(count, size) * spread * np.eye(span.shape[1])
-    draws, slopes = draws @ span, slopes @ span
-    values, vectors = np.linalg.eigh(slopes.T @ slopes + prior)
+    span = np.eye(size) if size <= 2 * count else np.linalg.qr(np.vstack([draws, gradients]).T)[0]
+    # The diagonal counts for some draws, so that it fills the axes that few draws miss.
+    n_prior_draws = 1e-6 if count > 1.5 * size else 1e-4 * size
+    spread = (draws * draws).mean() ** 0.5 * (gradients * gradients).mean() ** 0.5
+    prior = n_prior_draws * spread * np.eye(span.shape[1])
+    draws, gradients = draws @ span, gradients @ span
+    values, vectors = np.linalg.eigh(gradients.T @ gradients + prior)
     root = vectors * np.sqrt(np.maximum(values, prior[0, 0]))
     inverse = np.linalg.inv(root)
     values, vectors = np.linalg.eigh(root.T @ (draws.T @ draws + prior) @ root)

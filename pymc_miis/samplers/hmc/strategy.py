@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_miis.adaptation.costs import gradient_cost, hoped_steps, trajectory_cost
-from pymc_miis.adaptation.optimiser import LARGEST_FITTED_GROUP
+from pymc_miis.adaptation.newton import LARGEST_FITTED_GROUP
 from pymc_miis.density.gradient import gradient_for
 from pymc_miis.density.store import Densities
 from pymc_miis.graph.shortcuts import Shortcut

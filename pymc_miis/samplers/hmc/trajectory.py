@@ -1,15 +1,16 @@
-"""Particles along a Hamiltonian trajectory, for unknowns that no fitted density matches."""
+"""The particles of windowed HMC, and the tuning of its step size and duration."""
 
 import math
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis.adaptation import quasi_newton as climb
-from pymc_miis.adaptation.costs import leapfrog_cost
+from pymc_miis.adaptation import step_size
 from pymc_miis.adaptation.initialisation import climbing_rise, far_rise
+from pymc_miis.adaptation.optimiser import maximise
+from pymc_miis.adaptation.quasi_newton import QuasiNewtonModel
 from pymc_miis.adaptation.schedule import SETTLED
-from pymc_miis.adaptation.step_size import ACCEPTANCE, STEP_SPREAD
+from pymc_miis.adaptation.step_size import ACCEPTANCE, StepSizes
 from pymc_miis.density.gradient import Gradient
 from pymc_miis.kernel import Cloud
 from pymc_miis.native import batched
@@ -20,25 +21,14 @@ from pymc_miis.samplers.base.hamiltonian import Hamiltonian
 from pymc_miis.samplers.base.move import Carry
 from pymc_miis.samplers.base.switches import Switches
 from pymc_miis.samplers.hmc import metric
-from pymc_miis.samplers.hmc.metric import (
-    Metric,
-    draws_for_metric,
-    draws_kept_for_metric,
-    most_directions,
-)
+from pymc_miis.samplers.hmc.metric import Metric
 
-FIRST_DURATION, SHORTEST_DURATION = 2.0, 1.3  # a unit Gaussian forgets its start at pi / 2
-TURNING = 0.15  # the share of paths that make a U-turn; longer ones mostly come back
-MOST_STEPS = 512.0  # as far as NUTS moves with its deepest tree
-STEPS_PER_PARTICLE = 4  # windows average the energy error, at a quarter more steps
 PATH_PARTICLES = 8
-LOST_ENERGY = 1000.0  # a path with such an error has blown up, as for NUTS
-
-_FINE, _RAISED, _LOST = range(3)
-
-
-def first_step(size: int) -> float:
-    return 0.5 * size**-0.25
+_SHORTEST_DURATION = 1.3  # a unit Gaussian forgets its start at pi / 2
+_TURNING = 0.15  # the share of paths that make a U-turn; longer ones mostly come back
+_MOST_STEPS = 512.0  # as far as NUTS moves with its deepest tree
+_STEPS_PER_PARTICLE = 4  # windows average the energy error, at a quarter more steps
+_DIVERGENCE = 1000.0  # an error of the energy at which a path has blown up, as for NUTS
 
 
 class WindowedHMC(Hamiltonian):
@@ -51,67 +41,61 @@ class WindowedHMC(Hamiltonian):
     """
 
     metric: Metric
-    step: float
-    duration: float
+    step: StepSizes
+    duration: StepSizes
     _first_momentum: Floats
     _first_velocity: Floats
     _momentum: Floats
     _velocity: Floats
-    _push: Floats
+    _acceleration: Floats
+    _widest_window: int
     _n_steps: float  # a running mean
     _acceptance: float
     _turned: float
-    _since_refit: int
     _draws: Floats2  # a ring of the last positions, and one of their gradients
-    _slopes: Floats2
+    _gradients: Floats2
     _n_seen: int
-    _widest: int
-    _height: float  # the log density at the end of the last window, and its rise in that window
-    _rise: float
 
     def __init__(self, cloud: Cloud, function: Gradient, switches: Switches) -> None:
         super().__init__(cloud, function)
+        _, size, count = cloud.points.shape
         self._switches = switches
-        self._widest = cloud.points.shape[2] // 2 if switches.allows("hmc.windows") else 1
-        self.metric = Metric(size := cloud.elements.size)
+        self._widest_window = count // 2 if switches.allows("hmc.windows") else 1
+        self.metric = Metric(size)
+        self.step = StepSizes(0.5 * size**-0.25, highest=2.0)
+        self.duration = StepSizes(2.0, lowest=_SHORTEST_DURATION)
         self._first_momentum, self._first_velocity = np.zeros((2, size))
-        self._momentum, self._velocity, self._push = np.zeros((3, size))
-        self._draws, self._slopes = np.zeros((2, draws_kept_for_metric(size), size))
-        self.step, self.duration = first_step(size), FIRST_DURATION
-        self._height = np.inf
+        self._momentum, self._velocity, self._acceleration = np.zeros((3, size))
+        self._draws, self._gradients = np.zeros((2, metric.draws_kept(size), size))
+        # The log density at the end of the last window, and its rise in that window.
+        self._last_log_density, self._rise = np.inf, 0.0
+
+    def _local_model(self) -> QuasiNewtonModel:
+        bounded, rng = np.isfinite(self.cloud.limit[0]), self.cloud.random.generator
+        return QuasiNewtonModel(self.gradient.at, self.metric.scales.copy(), bounded, rng)
 
     def start(self, state: NDArray, learns: bool) -> None:
-        held, rng = self.cloud.state.copy(), self.cloud.random.generator
+        held = self.cloud.state.copy()
         self.cloud.state[...] = state
-        position, bounded = state[self.cloud.elements[0]], np.isfinite(self.cloud.limit[0])
-        scales = np.ones(len(position))
-        self.metric.scales[...] = climb.scales_at(
-            self._height_and_slope, position, scales, bounded, rng
-        )
+        self.metric.reset(self._local_model().sds_at(state[self.cloud.elements[0]]))
         self.cloud.state[...] = held
 
-    def _height_and_slope(self, position: NDArray) -> tuple[float, NDArray]:
-        result = self.gradient.at(position)
-        return result[0], result[1:]
-
     def may_be_far(self) -> bool:
-        return bool(self._rise > climbing_rise(len(self.metric.scales)))
+        return bool(self._rise > climbing_rise(self.cloud.elements.size))
 
     def initialise(self, carry: Carry) -> bool:
+        """Paths climb well by themselves, so the optimiser helps only one that is still rising."""
         if not self.may_be_far():
             return False
-        cloud, size = self.cloud, len(self.metric.scales)
-        start, bounded = cloud.state[cloud.elements[0]], np.isfinite(cloud.limit[0])
-        found = climb.climb(
-            self._height_and_slope, start, self.metric.scales, bounded, cloud.random.generator
-        )
-        if found.gain < far_rise(size):
+        found = maximise(self._local_model(), self.cloud.state[self.cloud.elements])
+        if not found.rise[0] > far_rise(self.cloud.elements.size):
             return False
-        carry.jump(found.position)
-        self.metric.reset(found.scales)
-        self.step, self.duration = first_step(size), FIRST_DURATION
-        self._n_seen = self._since_refit = 0
-        self._height = self.gradient.at(found.position)[0]
+        carry.jump(found.centre)
+        self.metric.reset(found.frame[0])
+        self.step.restart()
+        self.duration.restart()
+        self._n_seen = 0
+        self._last_log_density = self.gradient.at(found.centre[0])[0]
         return True
 
     def calls(self) -> list[Call]:
@@ -123,119 +107,133 @@ class WindowedHMC(Hamiltonian):
     def refit(self, is_last: bool) -> None:
         if is_last:
             return  # no updates are left to tune the step to another metric
-        size, kept = self._draws.shape[::-1]
-        count = min(draws_for_metric(self._n_seen), kept)
-        rows = (self._n_seen - 1 - np.arange(count)) % kept
-        rows = rows[np.isfinite(self._slopes[rows]).all(axis=1)]
+        n_kept, size = self._draws.shape
+        count = min(metric.draws_used(self._n_seen), n_kept)
+        rows = (self._n_seen - 1 - np.arange(count)) % n_kept
+        rows = rows[np.isfinite(self._gradients[rows]).all(axis=1)]
         if len(rows) >= 2:
-            most = most_directions(len(rows), size, self.gradient.cost())
-            most *= self._switches.allows("hmc.low_rank")
-            self.metric.learn(self._draws[rows], self._slopes[rows], most)
-            self._since_refit //= 4
-        rise, self._height = self.gradient.here[0] - self._height, self.gradient.here[0]
-        self._rise = rise if self.iteration >= SETTLED else 0.0
+            rank = metric.affordable_rank(len(rows), size, self.gradient.cost())
+            if not self._switches.allows("hmc.low_rank"):
+                rank = 0
+            self.metric.learn(self._draws[rows], self._gradients[rows], rank)
+            self.step.fade()
+            self.duration.fade()
+        log_density = self.gradient.here[0]
+        self._rise = log_density - self._last_log_density if self.iteration >= SETTLED else 0.0
+        self._last_log_density = log_density
 
     def cost(self) -> float:
-        size, rank = self._draws.shape[1], len(self.metric.basis)
-        return (self._n_steps + 1) * (self.gradient.cost() + leapfrog_cost(size, rank))
+        return (self._n_steps + 1) * (self.gradient.cost() + self.metric.cost())
 
     @routine
     def _propose(self) -> int:
         cloud, random, momentum = self.cloud, self.cloud.random, self._first_momentum
-        points, scales = cloud.points[0], self.metric.scales
+        points = cloud.points[0]
         size, count = points.shape
-        fill_normal(random, momentum, self._push)
+        fill_normal(random, momentum, self._acceleration)
         metric.stretch(self.metric, momentum, np.float64(-0.5))
-        batched.divide(momentum, scales)
+        batched.divide(momentum, self.metric.scales)
         metric.times_covariance(self.metric, momentum, self._first_velocity)
-        # Some steps are much shorter than the tuned one, for the corners where it fails.
-        step = self.step * math.exp(-STEP_SPREAD * uniform(random) ** 4)
-        duration = self.duration * (0.5 + uniform(random))
-        length = int(min(max(np.rint(duration / step), 1.0), MOST_STEPS))
-        width = max(min(self._widest, length // STEPS_PER_PARTICLE), 1)
-        slot = cloud.slot[0] = int(uniform(random) * 2 * width)
+
+        step = step_size.jittered(self.step, 0, random)
+        duration = self.duration.values[0] * (0.5 + uniform(random))
+        length = int(min(max(np.rint(duration / step), 1.0), _MOST_STEPS))
+        width = max(min(self._widest_window, length // _STEPS_PER_PARTICLE), 1)
+        slot = int(uniform(random) * 2 * width)
+        self._n_steps += (length + width - 1 - self._n_steps) / min(self.iteration + 1, 16)
+
         for n in range(count):
-            cloud.log_density[0, n], cloud.log_correction[0, n] = 0.0, -np.inf
+            cloud.log_density[0, n] = 0.0
+            cloud.log_correction[0, n] = -np.inf
         for i in range(size):
             points[i, slot] = cloud.state[cloud.elements[0, i]]
+        cloud.slot[0] = slot
         cloud.log_density[0, slot] = self.gradient.here[0]
         cloud.log_correction[0, slot] = -batched.dot(momentum, self._first_velocity) / 2
         self._acceptance = self._turned = 0.0
-        self._n_steps += (length + width - 1 - self._n_steps) / min(self.iteration + 1, 16)
-        for direction in (1.0, -1.0):
-            if _leg(self, direction * step, length, width) == _RAISED:
-                return 1
-        return 0
+        return _integrate(self, step, length, width) or _integrate(self, -step, length, width)
 
     @routine
     def _observe(self) -> int:
         self.iteration += 1
-        self._since_refit += 1
-        rate = 1 / (self._since_refit + 2) ** 0.6
-        self.step = min(self.step * math.exp(2 * rate * (self._acceptance - ACCEPTANCE)), 2.0)
+        step_size.adapt(self.step, 0, self._acceptance - ACCEPTANCE)
+        self.duration.highest = max(self.step.values[0] * _MOST_STEPS, _SHORTEST_DURATION)
         # A path that was cut short says nothing about its length.
-        change = 2 * rate * (TURNING - self._turned) * self._acceptance
-        duration = min(self.duration * math.exp(change), self.step * MOST_STEPS)
-        self.duration = max(duration, SHORTEST_DURATION)
+        step_size.adapt(self.duration, 0, (_TURNING - self._turned) * self._acceptance)
         row = self._n_seen % len(self._draws)
         self._n_seen += 1
-        batched.copy(self._slopes[row], self.gradient.at_draw)
+        batched.copy(self._gradients[row], self.gradient.at_draw)
         for i in range(self._draws.shape[1]):
             self._draws[row, i] = self.cloud.state[self.cloud.elements[0, i]]
         return 0
 
 
 @inner
-def _leg(path: WindowedHMC, step: float, length: int, width: int) -> int:
-    """Run from the retained particle to one end of the path, or until the path is lost."""
-    cloud, slope, momentum, velocity = path.cloud, path.gradient, path._momentum, path._velocity
-    points, slot, position, push = cloud.points[0], cloud.slot[0], slope.position, path._push
-    start = slot if slot < width else slot - width + length
+def _kick(hmc: WindowedHMC, length: float) -> float:
+    """Change the momentum by the gradient, and return the kinetic energy."""
+    momentum, velocity = hmc._momentum, hmc._velocity
+    gradient, acceleration = hmc.gradient.values, hmc._acceleration
+    total = 0.0
+    for i in range(len(momentum)):
+        momentum[i] += length * gradient[i]
+        velocity[i] += length * acceleration[i]
+        total += momentum[i] * velocity[i]
+    return total / 2
+
+
+@inner
+def _integrate(hmc: WindowedHMC, step: float, length: int, width: int) -> int:
+    """Run from the retained particle to one end of the path, or until the path diverges."""
+    cloud, gradient, momentum = hmc.cloud, hmc.gradient, hmc._momentum
+    points, slot, position = cloud.points[0], cloud.slot[0], gradient.position
+    start = slot if slot < width else slot - width + length  # in steps from the path's beginning
     n_steps = length + width - 1 - start if step > 0 else start
     if n_steps == 0:
-        return _FINE
-    first_weight = cloud.log_density[0, slot] + cloud.log_correction[0, slot]
+        return 0
+    first_energy = -cloud.log_density[0, slot] - cloud.log_correction[0, slot]
     for i in range(len(position)):
         position[i] = points[i, slot]
-    batched.copy(momentum, path._first_momentum)
-    batched.copy(velocity, path._first_velocity)
-    batched.copy(slope.result, slope.here)
-    metric.times_covariance(path.metric, slope.values, push)
+    batched.copy(momentum, hmc._first_momentum)
+    batched.copy(hmc._velocity, hmc._first_velocity)
+    batched.copy(gradient.result, gradient.here)
+    metric.times_covariance(hmc.metric, gradient.values, hmc._acceleration)
     for done in range(1, n_steps + 1):
-        kinetic = turning = 0.0
-        for i in range(len(position)):
-            momentum[i] += step / 2 * slope.values[i]
-            velocity[i] += step / 2 * push[i]
-            position[i] += step * velocity[i]
-            kinetic += momentum[i] * velocity[i]
-        if not kinetic < np.inf:
-            return _LOST
-        if run(slope.evaluate):
-            return _RAISED
-        height = slope.result[0]
-        metric.times_covariance(path.metric, slope.values, push)
-        kinetic = 0.0
-        for i in range(len(position)):
-            momentum[i] += step / 2 * slope.values[i]
-            velocity[i] += step / 2 * push[i]
-            kinetic += momentum[i] * velocity[i]
-            turning += momentum[i] * (position[i] - points[i, slot])
-        place = start + done if step > 0 else start - done
-        n = place if place < width else place - length + width
-        if height == np.inf:
+        if not _kick(hmc, step / 2) < np.inf:
+            break
+        batched.add_multiple(position, step, hmc._velocity)
+        if run(gradient.evaluate):
+            return 1
+        log_density = gradient.result[0]
+        if log_density == np.inf:
             # The kernel decides whether the density is really unbounded.
-            n, kinetic, place = 0, 0.0, 0
-            while cloud.log_correction[0, n] > -np.inf:
-                n += 1
-        elif not height - kinetic / 2 > first_weight - LOST_ENERGY:
-            return _LOST
-        path._turned = max(path._turned, 1.0 if turning * step < 0 else 0.0)
+            free = 0
+            while cloud.log_correction[0, free] > -np.inf:
+                free += 1
+            _store(hmc, free, 0.0)
+            break
+        metric.times_covariance(hmc.metric, gradient.values, hmc._acceleration)
+        kinetic = _kick(hmc, step / 2)
+        energy_error = kinetic - log_density - first_energy
+        if not energy_error < _DIVERGENCE:
+            break
+        receding = 0.0
+        for i in range(len(position)):
+            receding += momentum[i] * (position[i] - points[i, slot])
+        if receding * step < 0:
+            hmc._turned = 1.0
+        place = start + done if step > 0 else start - done
         if place < width or place >= length:
-            for i in range(len(position)):
-                points[i, n] = position[i]
-            cloud.log_density[0, n], cloud.log_correction[0, n] = height, -kinetic / 2
-            if (n < width) != (slot < width):
-                path._acceptance += math.exp(min(height - kinetic / 2 - first_weight, 0.0)) / width
-        if height == np.inf:
-            return _LOST
-    return _FINE
+            particle = place if place < width else place - length + width
+            _store(hmc, particle, kinetic)
+            if (particle < width) != (slot < width):
+                hmc._acceptance += math.exp(min(-energy_error, 0.0)) / width
+    return 0
+
+
+@inner
+def _store(hmc: WindowedHMC, particle: int, kinetic: float) -> None:
+    cloud, position = hmc.cloud, hmc.gradient.position
+    for i in range(len(position)):
+        cloud.points[0, i, particle] = position[i]
+    cloud.log_density[0, particle] = hmc.gradient.result[0]
+    cloud.log_correction[0, particle] = -kinetic

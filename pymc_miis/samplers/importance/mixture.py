@@ -1,4 +1,4 @@
-"""Lay one fitted proposal over several separated modes.
+"""A mixture proposal: one fit, laid over several separated modes.
 
 Each particle has a mode k, and is mapped from the first mode's frame to that one's. The chain's
 target is extended by k, with the chance r_k(x) that a heavy-tailed mixture of the modes gives it::
@@ -16,9 +16,10 @@ from scipy.special import softmax
 
 from pymc_miis.adaptation import quadratic
 from pymc_miis.kernel import Cloud
-from pymc_miis.native.calls import inner, routine
+from pymc_miis.native.calls import Call, inner, routine
 from pymc_miis.native.random import categorical, uniform
-from pymc_miis.native.structs import Floats, Floats2, Floats3, Floats4, Ints2, Struct
+from pymc_miis.native.structs import Floats, Floats2, Floats3, Floats4, Ints2
+from pymc_miis.samplers.base.transform import Transform
 from pymc_miis.samplers.importance.mode_search import MOST_SEPARATE_MODES, FoundModes
 
 EVEN_SHARE = 0.3  # of the particles go evenly to all modes, as Laplace's masses are rough
@@ -26,7 +27,7 @@ EVEN_SHARE = 0.3  # of the particles go evenly to all modes, as Laplace's masses
 _FREEDOM = 4.0  # of the Student t laws that share out the space between the modes
 
 
-class ModeMixture(Struct):
+class ModeMixture(Transform):
     """Arrays start with the axes (group, mode). A group with fewer modes has shares of zero."""
 
     count: int
@@ -69,18 +70,25 @@ class ModeMixture(Struct):
         self.refit()
 
     def refit(self) -> None:
-        if self.count > 1:
-            exists, even = self._shares > 0, EVEN_SHARE
-            seen = self._seen / self._seen.sum(axis=1, keepdims=True)
-            self._shares[...] = (1 - even) * seen + even * exists / exists.sum(
-                axis=1, keepdims=True
-            )
+        if self.count == 1:
+            return
+        exists = self._shares > 0
+        seen = self._seen / self._seen.sum(axis=1, keepdims=True)
+        even = exists / exists.sum(axis=1, keepdims=True)
+        self._shares[...] = (1 - EVEN_SHARE) * seen + EVEN_SHARE * even
+
+    def forward_calls(self) -> list[Call]:
+        return [self._forward] if self.count > 1 else []
+
+    def backward_calls(self) -> list[Call]:
+        return [self._backward] if self.count > 1 else []
 
     @routine
-    def forward(self) -> int:
+    def _forward(self) -> int:
         """Give each particle a mode, and map the retained one to the first."""
         own, cloud = self._own, self._cloud
-        point, (n_groups, count) = self._point, self._chosen.shape
+        point = self._point
+        n_groups, count = self._chosen.shape
         for group in range(n_groups):
             chosen, shares = self._chosen[group], self._shares[group]
             for i in range(len(point)):
@@ -103,10 +111,11 @@ class ModeMixture(Struct):
         return 0
 
     @routine
-    def backward(self) -> int:
+    def _backward(self) -> int:
         """Fill the cloud's points, and complete its correction."""
         placed, cloud = self._placed, self._cloud
-        point, (n_groups, count) = self._point, self._chosen.shape
+        point = self._point
+        n_groups, count = self._chosen.shape
         for group in range(n_groups):
             for n in range(count):
                 mode = self._chosen[group, n]
@@ -145,7 +154,8 @@ def _share_out(modes: ModeMixture, group: int) -> None:
 
 
 @inner
-def remember(modes: ModeMixture, cloud: Cloud) -> None:
+def observe(modes: ModeMixture) -> None:
+    cloud = modes._cloud
     for group in range(len(modes._seen)):
         for n in range(modes._chosen.shape[1]):
             modes._seen[group, modes._chosen[group, n]] += cloud.weights[group, n]

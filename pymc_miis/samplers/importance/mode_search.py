@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_miis.adaptation import quadratic
-from pymc_miis.adaptation.optimiser import LogDensity, find_mode
+from pymc_miis.adaptation.newton import LogDensity, find_mode
 
 LARGEST_SEARCH = 12  # coordinates; in more, a start seldom falls into a second basin
 MOST_SEPARATE_MODES = 8
@@ -41,7 +41,7 @@ class FoundModes(NamedTuple):
 class _Mode(NamedTuple):
     centre: NDArray
     root: NDArray
-    height: float
+    log_density: float
     log_mass: float
 
 
@@ -78,16 +78,16 @@ class ModeSearch:
             self._add(np.dstack([centre[:, x, None] for x in swaps]))
         return self._result(own)
 
-    def _heights(self, points: NDArray) -> NDArray:
+    def _evaluate(self, points: NDArray) -> NDArray:
         """Evaluate at (group, coordinate, point). A model may well fail so far from its bulk."""
         self._left -= points.shape[2]
         try:
-            heights = self._log_density(np.ascontiguousarray(points))
+            log_densities = self._log_density(np.ascontiguousarray(points))
         except MemoryError:
             raise
         except Exception:
             return np.full(points.shape[::2], -np.inf)
-        return np.where(np.isfinite(heights), heights, -np.inf)
+        return np.where(np.isfinite(log_densities), log_densities, -np.inf)
 
     def _dispersed(self, centre: NDArray, root: NDArray, hints: NDArray) -> tuple[NDArray, int]:
         """Return starts, first those on the way to which the density rises again, and how many."""
@@ -105,13 +105,15 @@ class ModeSearch:
         offsets = np.nan_to_num(offsets / np.maximum(reach / _BENT_REACH, 1))
         shares = np.linspace(0, 1, RAY_POINTS + 1)[1:] ** 1.5
         rays = centre[..., None, None] + offsets[..., None] * shares
-        heights = self._heights(rays.reshape(n_groups, size, -1)).reshape(n_groups, count, -1)
-        heights = np.maximum(heights, -1e300)
-        rises = heights - np.minimum.accumulate(heights, axis=2)
+        log_densities = self._evaluate(rays.reshape(n_groups, size, -1)).reshape(
+            n_groups, count, -1
+        )
+        log_densities = np.maximum(log_densities, -1e300)
+        rises = log_densities - np.minimum.accumulate(log_densities, axis=2)
         has_risen = rises.max(axis=2) > LEAST_VALLEY
         # Where it has not, the start is the farthest point that is not ruled out.
-        scores = np.where(has_risen[..., None], np.where(rises > 0, heights, -np.inf), shares)
-        along = np.where(heights > -1e300, scores, -np.inf).argmax(axis=2)
+        scores = np.where(has_risen[..., None], np.where(rises > 0, log_densities, -np.inf), shares)
+        along = np.where(log_densities > -1e300, scores, -np.inf).argmax(axis=2)
         starts = np.take_along_axis(rays, along[:, None, :, None], axis=3)[..., 0]
         order = np.argsort(rng.random((n_groups, count)) - has_risen, axis=1)
         return np.take_along_axis(starts, order[:, None], axis=2), int(has_risen.sum(axis=1).max())
@@ -127,20 +129,20 @@ class ModeSearch:
             if self._left < -self._each * _MOST_AT_ONCE:
                 return np.full(points.shape[::2], -np.inf)
             wide = points.reshape(n_groups, count, size, -1).swapaxes(1, 2)
-            return self._heights(wide.reshape(n_groups, size, -1)).reshape(n_groups * count, -1)
+            return self._evaluate(wide.reshape(n_groups, size, -1)).reshape(n_groups * count, -1)
 
         flat, roots = starts.swapaxes(1, 2).reshape(-1, size), np.repeat(self._root, count, axis=0)
         found = find_mode(
             by_start, flat, np.repeat(self._bounded, count, axis=0), roots, 2 * _ROUNDS
         )
         centres = found.centre.reshape(n_groups, count, size)
-        heights = self._heights(centres.swapaxes(1, 2))
+        log_densities = self._evaluate(centres.swapaxes(1, 2))
         roots = found.root.reshape(n_groups, count, size, size)
-        masses = heights - np.log(np.diagonal(roots, axis1=2, axis2=3)).sum(axis=2)
+        masses = log_densities - np.log(np.diagonal(roots, axis1=2, axis2=3)).sum(axis=2)
         for group, modes in enumerate(self._modes):
             for n in np.argsort(-np.nan_to_num(masses[group], nan=-np.inf)):
                 mode = _Mode(
-                    centres[group, n], roots[group, n], heights[group, n], masses[group, n]
+                    centres[group, n], roots[group, n], log_densities[group, n], masses[group, n]
                 )
                 least = max((x.log_mass for x in modes), default=-np.inf) - LEAST_MODE_MASS
                 if least < mode.log_mass < np.inf and all(
@@ -155,8 +157,8 @@ class ModeSearch:
             return False
         line = np.repeat(self._start[..., None], RAY_POINTS - 2, axis=2)
         line[group] = first.centre[:, None] + gap[:, None] * np.linspace(0, 1, RAY_POINTS)[1:-1]
-        lowest = self._heights(line)[group].min()
-        return bool(lowest < min(first.height, second.height) - LEAST_VALLEY)
+        lowest = self._evaluate(line)[group].min()
+        return bool(lowest < min(first.log_density, second.log_density) - LEAST_VALLEY)
 
     def _result(self, own: NDArray) -> FoundModes | None:
         kept = []

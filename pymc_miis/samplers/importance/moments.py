@@ -10,7 +10,6 @@ from pymc_miis.native import batched
 from pymc_miis.native.calls import Call, routine
 from pymc_miis.native.structs import Floats, Floats2, Floats3, Struct
 
-LIGHTEST_TAIL = 0.2  # moments from a short warm-up miss the far tails
 FIRST_MOMENTS = 12  # updates before moments beat the located curvature
 
 
@@ -26,9 +25,12 @@ class GaussianFit(Struct):
     weights: Floats2
     information: Floats  # how many independent draws all the particles so far are worth
 
-    lightest_tail = LIGHTEST_TAIL
-    keeps_its_widening = False
     stands_still = False  # whether it ignores the other blocks, so that modes can be laid over it
+
+    @property
+    def lightest_tail(self) -> float:
+        """Moments from a short warm-up miss the far tails."""
+        return 0.2
 
     def reset(self, centre: NDArray, root: NDArray, state: NDArray) -> None:
         """Start afresh from a centre and a root that have the groups first."""

@@ -1,28 +1,23 @@
 """The paper's random walk (Algorithm 5)."""
 
-import math
-
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis.adaptation import quadratic
+from pymc_miis.adaptation import quadratic, step_size
+from pymc_miis.adaptation.step_size import StepSizes
 from pymc_miis.kernel import Cloud
 from pymc_miis.native import batched
 from pymc_miis.native.calls import Call, routine
 from pymc_miis.native.random import fill_normal, uniform
-from pymc_miis.native.structs import Floats, Floats2, Floats3
+from pymc_miis.native.structs import Floats2, Floats3
 from pymc_miis.samplers.base import designs
 from pymc_miis.samplers.base.move import Carry
 from pymc_miis.samplers.base.proposal import Conditional
-from pymc_miis.samplers.importance.independence import FIRST_SHAPE, FittedProposer
+from pymc_miis.samplers.importance.fitted import FIRST_SHAPE, FittedProposer
 from pymc_miis.samplers.importance.moments import MomentFit
 from pymc_miis.structure.transforms import integer_elements
 
-WALK_SUCCESS = 0.65  # likewise, for many particles
-
-
-def first_walk_scale(size: int) -> float:
-    return 1.7 / size**0.5
+WALK_SUCCESS = 0.65  # near the best for the distance moved, with many particles
 
 
 class RandomWalk(FittedProposer):
@@ -32,29 +27,28 @@ class RandomWalk(FittedProposer):
     spread uniformly over the reals that round to it, whose density is then its probability.
     """
 
-    _scale: Floats
-    _whole: Floats2
+    _steps: StepSizes
+    _is_integer: Floats2
     offsets: Floats3  # y - xi, and the sum of the fresh particles' offsets from xi
     _independent: int
-    _since_refit: int
 
     def __init__(self, cloud: Cloud, view: Conditional, covariance: NDArray | None) -> None:
         super().__init__(cloud, view)
         n_groups, size = view.shape
         self.fit, self._covariance = MomentFit(self.placed, cloud.weights), covariance
-        self._scale = np.full(n_groups, first_walk_scale(size) if covariance is None else 1)
-        self._whole = integer_elements(view.target.graph)[view.target.elements]
+        self._steps = StepSizes(1.7 / size**0.5 if covariance is None else 1.0, n_groups)
+        self._is_integer = integer_elements(view.target.graph)[view.target.elements]
         self.offsets = np.zeros((n_groups, size, 2))
         self._independent = view.scheme == "independent"
 
     def start(self, state: NDArray, learns: bool) -> None:
-        super().start(state, learns and not self._whole.any())
+        super().start(state, learns and not self._is_integer.any())
         if self._covariance is not None:
             root = quadratic.root_of(np.linalg.cholesky(self._covariance)[None])
             self.fit.reset(state[self.cloud.elements], root, state)
 
     def initialise(self, carry: Carry) -> bool:
-        return self._covariance is None and not self._whole.any() and super().initialise(carry)
+        return self._covariance is None and not self._is_integer.any() and super().initialise(carry)
 
     def may_be_far(self) -> bool:
         return self.iteration < FIRST_SHAPE
@@ -68,7 +62,7 @@ class RandomWalk(FittedProposer):
     def refit(self, is_last: bool) -> None:
         if self.iteration >= FIRST_SHAPE:
             self.fit.refit(self.iteration)
-            self._since_refit //= 2
+            self._steps.fade()
 
     @routine
     def _propose(self) -> int:
@@ -81,18 +75,21 @@ class RandomWalk(FittedProposer):
             batched.unwhiten(normal[n], self.fit.root)
         batched.clear(cloud.log_correction.reshape(-1))
         for group in range(n_groups):
-            scale = self._scale[group]
+            scale = self._steps.values[group]
             for i in range(size):
-                value, whole = cloud.state[cloud.elements[group, i]], self._whole[group, i]
-                spread = value + (uniform(cloud.random) - 0.5) if whole else value
+                value, is_integer = (
+                    cloud.state[cloud.elements[group, i]],
+                    self._is_integer[group, i],
+                )
+                spread = value + (uniform(cloud.random) - 0.5) if is_integer else value
                 own, fresh = scale * normal[0, i, group], 0.0
                 self.placed[group, i, 0], cloud.points[group, i, 0] = spread, value
                 for n in range(1, count):
                     fresh += scale * normal[n, i, group]
                     point = self.placed[group, i, n] = spread + (scale * normal[n, i, group] - own)
-                    if whole and not abs(point) < 2.0**53:
+                    if is_integer and not abs(point) < 2.0**53:
                         point, cloud.log_correction[group, n] = value, -np.inf
-                    cloud.points[group, i, n] = np.rint(point) if whole else point
+                    cloud.points[group, i, n] = np.rint(point) if is_integer else point
                 offsets[group, i, 0], offsets[group, i, 1] = own, fresh * self._independent
         return 0
 
@@ -100,11 +97,10 @@ class RandomWalk(FittedProposer):
     def _observe(self) -> int:
         count, size, n_groups = self.normal.shape
         self.iteration += 1
-        self._since_refit += 1
         # Barker's rule (N = 2) does best when it moves about a sixth of the time.
         wanted = WALK_SUCCESS * (1 - 1 / count) ** 1.7
         for group in range(n_groups):
             leaving = self.cloud.leaving[group]
             self.fit.information[group] += 0.05 + leaving * 2 / size
-            self._scale[group] *= math.exp((leaving - wanted) / (self._since_refit + 10) ** 0.5)
+            step_size.adapt(self._steps, group, leaving - wanted)
         return 0

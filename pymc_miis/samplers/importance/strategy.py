@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis.adaptation.optimiser import LARGEST_FITTED_GROUP
+from pymc_miis.adaptation.newton import LARGEST_FITTED_GROUP
 from pymc_miis.native.random import Random
 from pymc_miis.record.traits import Traits
 from pymc_miis.samplers.base.blocks import gibbs_block
@@ -26,10 +26,9 @@ class ImportancePlan(MovePlan):
     def build(self, builder: Builder, random: Random) -> Move:
         cloud = builder.cloud(self.elements, self.n_particles, random)
         view = builder.conditional(builder.marginal.target(self.elements), self.n_particles, random)
-        # Under a kernel, a local move would have to show its auxiliary variable's density.
-        local = builder.options.kernel is None
+        is_free = builder.options.kernel is None
         proposer = IndependenceProposal(
-            cloud, view, True, local, builder.joint.prior_draws, builder.options.switches
+            cloud, view, True, is_free, builder.joint.prior_draws, builder.options.switches
         )
         return builder.gibbs_update(proposer, view)
 

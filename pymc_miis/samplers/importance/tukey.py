@@ -1,11 +1,11 @@
-"""A heavy-tailed family reached from the standard normal by a map with a known inverse.
+"""Heavy tails by Tukey's h transformation (Goerg, 2015), applied to the radius.
 
-With z standard normal in d coordinates, r = |z| and precision ``root @ root.T``::
+With z standard normal in d coordinates, and r = |z|::
 
-    x = centre + root^-T t,    t = scale * z * exp(tail * (r^2 - d - 2) / 2)
+    t = scale * z * exp(tail * (r^2 - d - 2) / 2)
 
-This is Tukey's h transform applied to the radius. The tails are polynomial with index 1 / tail,
-so weights stay bounded on most targets, while antithetic and stratified designs act on z.
+The tails are polynomial with index 1 / tail, so weights stay bounded on most targets, while
+antithetic and stratified designs act on z. The inverse is Lambert's W.
 """
 
 import functools
@@ -17,20 +17,22 @@ from scipy.special import chdtr, chdtrc, lambertw
 
 from pymc_miis.native import batched
 from pymc_miis.native.arrays import exp_in_place, log_in_place
-from pymc_miis.native.calls import inner
-from pymc_miis.native.structs import Floats, Floats2, Floats3, Struct
-
-FIRST_WIDENING, MOMENT_WIDENING = 1.1, 1.05  # too narrow costs far more than too wide
-WIDENINGS = np.exp(np.linspace(-0.5, 0.8, 27))
-# Tails are these over the group's size, which keeps the weights' variance level as that grows.
-TAILS = np.array([0.03, 0.06, 0.12, 0.2, 0.3, 0.45, 0.7, 1.0])
-FIRST_TAIL = 0.3
+from pymc_miis.native.calls import Call, inner, routine
+from pymc_miis.native.structs import Floats, Floats2, Floats3
+from pymc_miis.samplers.base.designs import Design
+from pymc_miis.samplers.base.transform import Transform
 
 _N_BINS, _LOWEST_LOG_RADIUS, _BIN_WIDTH = 96, -2.0, 0.0625
+_SCALES = np.exp(np.linspace(-0.5, 0.8, 27))
+# A tail is one of these over the group's size, which keeps the weights' variance level.
+_TAILS = np.array([0.03, 0.06, 0.12, 0.2, 0.3, 0.45, 0.7, 1.0])
 
 
-class TukeyH(Struct):
-    """The map between z and t. Arrays have the axes (particle, coordinate, group), or some."""
+class TukeyH(Transform):
+    """Maps a design's values in place. Being the first map, it sets the cloud's `corrections`.
+
+    Arrays have the axes (particle, coordinate, group), or some of them.
+    """
 
     scale: float
     tail: float
@@ -38,28 +40,56 @@ class TukeyH(Struct):
     stretch: Floats2  # |t| / r
     log_correction: Floats2  # minus the log density of t
     radii: Floats  # the weights seen in warm-up, by the logarithm of |t|
+    _design: Design
+    _values: Floats3
+    _corrections: Floats2
 
-    def __init__(self, n_groups: int, size: int, count: int) -> None:
+    def __init__(self, design: Design, corrections: NDArray) -> None:
+        n_groups, count = corrections.shape
+        self._design, self._corrections = design, corrections
+        self._values = design.values.reshape(count, -1, n_groups)
         self.squares, self.stretch, self.log_correction = np.zeros((3, count, n_groups))
-        self.scale, self.tail = FIRST_WIDENING, FIRST_TAIL / size
+        # Too narrow costs far more than too wide.
+        self.scale, self.tail = 1.1, 0.3 / self._values.shape[1]
         self.radii = np.zeros(_N_BINS)
 
-    def choose_shape(self, size: int, lightest: float) -> None:
+    def choose_shape(self, lightest: float) -> None:
         """Take the scale and tail under which the radii seen have the least variable weights."""
+        size = self._values.shape[1]
         variance = _inverse_bin_probabilities(size) @ self.radii**2
-        variance[lightest > TAILS] = np.inf
+        variance[lightest > _TAILS] = np.inf
         tail, scale = np.unravel_index(variance.argmin(), variance.shape)
-        self.scale, self.tail = float(WIDENINGS[scale]), float(TAILS[tail]) / size
+        self.scale, self.tail = float(_SCALES[scale]), float(_TAILS[tail]) / size
+
+    def forward_calls(self) -> list[Call]:
+        return [self._forward]
+
+    def backward_calls(self) -> list[Call]:
+        return [self._backward]
+
+    @routine
+    def _forward(self) -> int:
+        to_normal(self, self._values[0])
+        return 0
+
+    @routine
+    def _backward(self) -> int:
+        n_filled, corrections, found = self._design.n_filled, self._corrections, self.log_correction
+        from_normal(self, self._values[:n_filled])
+        for group in range(len(corrections)):
+            for n in range(n_filled):
+                corrections[group, n] = found[n, group]
+        return 0
 
 
 @inner
-def to_normal(transport: TukeyH, t: Floats2) -> None:
+def to_normal(tails: TukeyH, t: Floats2) -> None:
     """Invert the map, in place, at one point per group."""
-    product, w, work = transport.squares[0], transport.stretch[0], transport.log_correction[0]
-    factor = math.exp(transport.tail * (len(t) + 2) / 2) / transport.scale
+    product, w, work = tails.squares[0], tails.stretch[0], tails.log_correction[0]
+    factor = math.exp(tails.tail * (len(t) + 2) / 2) / tails.scale
     batched.squared_lengths(product, t)
     for group in range(len(w)):
-        product[group] = transport.tail * factor**2 * product[group] + 1e-300
+        product[group] = tails.tail * factor**2 * product[group] + 1e-300
         w[group] = 1 + product[group]
     # Newton's method for w exp(w) = product, where w = tail * r^2. Four steps reach full precision.
     log_in_place(w)
@@ -78,15 +108,15 @@ def to_normal(transport: TukeyH, t: Floats2) -> None:
 
 
 @inner
-def from_normal(transport: TukeyH, z: Floats3) -> None:
-    """Apply the map in place, and fill the first rows of the transport's arrays."""
+def from_normal(tails: TukeyH, z: Floats3) -> None:
+    """Apply the map in place, and fill the first rows of its arrays."""
     count, size, n_groups = z.shape
     for n in range(count):
-        batched.squared_lengths(transport.squares[n], z[n])
-    squares, tail = transport.squares[:count].reshape(-1), transport.tail
-    stretch = transport.stretch[:count].reshape(-1)
-    correction = transport.log_correction[:count].reshape(-1)
-    log_scale = math.log(transport.scale)
+        batched.squared_lengths(tails.squares[n], z[n])
+    squares, tail = tails.squares[:count].reshape(-1), tails.tail
+    stretch = tails.stretch[:count].reshape(-1)
+    correction = tails.log_correction[:count].reshape(-1)
+    log_scale = math.log(tails.scale)
     for place in range(len(squares)):
         stretch[place] = log_scale + tail * (squares[place] - size - 2) / 2
         correction[place] = 1 + tail * squares[place]
@@ -95,22 +125,29 @@ def from_normal(transport: TukeyH, z: Floats3) -> None:
     batched.add_multiple(correction, (1 + size * tail) / 2, squares)
     for n in range(count):
         for i in range(size):
-            row, factors = z[n, i], transport.stretch[n]
+            row, factors = z[n, i], tails.stretch[n]
             for group in range(n_groups):
                 row[group] *= factors[group]
 
 
 @inner
-def note_radius(transport: TukeyH, n: int, group: int, size: int, weight: float) -> None:
-    square = transport.squares[n, group] * transport.stretch[n, group] ** 2
-    place = (0.5 * math.log(square / size + 1e-300) - _LOWEST_LOG_RADIUS) / _BIN_WIDTH
-    transport.radii[int(min(place, _N_BINS - 1.0)) if place > 0 else 0] += weight
+def observe(tails: TukeyH, weights: Floats2, iteration: int) -> None:
+    """Add the particles' weights to the bins of their radii."""
+    count, size, n_groups = tails._values.shape
+    # The radii of a few thousand groups say enough about two numbers.
+    stride = 1 + n_groups // 64
+    for group in range(iteration % stride, n_groups, stride):
+        for n in range(count):
+            row = n % tails._design.n_filled
+            square = tails.squares[row, group] * tails.stretch[row, group] ** 2
+            place = (0.5 * math.log(square / size + 1e-300) - _LOWEST_LOG_RADIUS) / _BIN_WIDTH
+            tails.radii[int(min(place, _N_BINS - 1.0)) if place > 0 else 0] += weights[group, n]
 
 
 @functools.cache
 def _inverse_bin_probabilities(size: int) -> NDArray:
     edges = size * np.exp(2 * (_LOWEST_LOG_RADIUS + _BIN_WIDTH * np.arange(1, _N_BINS)))
-    tail, scales = TAILS[:, None, None] / size, WIDENINGS[:, None]
+    tail, scales = _TAILS[:, None, None] / size, _SCALES[:, None]
     squares = lambertw(tail * np.exp(tail * (size + 2)) * edges / scales**2).real / tail
     below = np.diff(chdtr(size, squares), prepend=0, append=1)
     above = -np.diff(chdtrc(size, squares), prepend=1, append=0)

@@ -1,4 +1,8 @@
-"""A Gaussian fit of a field for any value of its scales, which warm-up refits and then freezes."""
+"""A field's Gaussian approximation, which warm-up refits and then freezes.
+
+Its sites have the mean gradient and curvature over the field's spread, as in Gaussian variational
+inference (Opper and Archambeau, 2009). Its mean also has a linear *shift* in each hyperparameter.
+"""
 
 import copy
 import itertools
@@ -9,6 +13,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from pymc_miis.adaptation.initialisation import climbing_rise, far_rise
+from pymc_miis.adaptation.optimiser import Expansion, maximise
 from pymc_miis.density.conditional import Density
 from pymc_miis.density.evaluator import Evaluator
 from pymc_miis.graph.model import ModelGraph
@@ -16,23 +21,18 @@ from pymc_miis.native.calls import Call, routine, run
 from pymc_miis.native.simd import WIDTH
 from pymc_miis.native.structs import Floats, Floats3, Places, Stateful, Struct
 from pymc_miis.samplers.base.switches import Switches
-from pymc_miis.samplers.latent_gaussian import cholesky as factors
+from pymc_miis.samplers.latent_gaussian import cholesky
 from pymc_miis.samplers.latent_gaussian.analysis.precision import Precision, SiteRows
 from pymc_miis.samplers.latent_gaussian.cholesky import Cholesky
 from pymc_miis.samplers.latent_gaussian.sites import Quadratics, fit_site
 from pymc_miis.structure.transforms import integer_elements, saturation_limits
 
-MOST_FIELD_ROUNDS = 30  # of Newton's method, which takes about five from an ordinary start
-SITE_SHARE = 0.7  # of a new fit of the sites; whole steps can swing between wide and narrow
-AVERAGING_ROUNDS = 2  # at each refit; the scales' centre moves too, so more gain little
-FIRST_LEANS, MOST_LEANS = 32, 12  # updates that tell the scales' spread; each scale costs two fits
-LEAST_SPREAD = 0.15  # of a log scale, which may look narrow only because it has no lean yet
-LEANING_REACH = 5.0  # in sds; further out, a straight line is no guide
-
-# Down an exponential, a whole Newton step gains only one unit.
-_STEP_LENGTHS = np.array([6, 2, 1, 0.5, 0.15, 0.02, 1e-3, 0])
-_STEP_SHARES = 1e-4 ** np.arange(4)  # on its flat side, a step is far too long
-_OFFSETS = np.array([1, 0.5, 0.25, 0.1, 0.03, 1e-2, 1e-3, 0])
+_DAMPING = 0.7  # the share of a new fit of the sites; whole steps can swing from wide to narrow
+_FIRST_SHIFTS = 32  # updates that tell the hyperparameters' spread
+_MOST_SHIFTS = 12  # each costs two fits
+_LEAST_SPREAD = 0.15  # of a log scale, which may look narrow only because it has no shift yet
+_SHIFT_REACH = 5.0  # in sds; further out, a straight line is no guide
+_SHRINKAGES = np.array([1, 0.5, 0.25, 0.1, 0.03, 1e-2, 1e-3, 0])  # of a first draw's offset
 
 
 def refits_sites(iteration: int, last: int) -> bool:
@@ -51,7 +51,7 @@ class FieldPlan:
 
     precision: Precision
     members: NDArray
-    scales: NDArray  # the hyperparameters that it follows
+    hyperparameters: NDArray  # those that it follows
     n_particles: int
 
 
@@ -61,11 +61,11 @@ class Approximation(Struct):
     Attributes
     ----------
     factor
-        At the particles of the last move of the scales.
+        At the particles of the last move of the hyperparameters.
     here
         The factor's numbers at the chain's state, once `settle` has run.
     joint, members
-        The density of the field and its scales, and their places in the state.
+        The density of the field and its hyperparameters, and their places in the state.
     """
 
     state: Floats
@@ -97,12 +97,14 @@ class Approximation(Struct):
         self._switches = switches
         self.precision = precision = plan.precision
         self.joint, self.members, self.state = joint, plan.members, state
-        # The precision takes no notice of some scales, so only their leans let them move at all.
-        is_scale = np.isin(precision.inputs, plan.scales)
-        self._unseen_scales = np.flatnonzero(is_scale & ~precision.shaping)
-        self._scales = np.append(self._unseen_scales, np.flatnonzero(is_scale & precision.shaping))
-        self._is_whole = integer_elements(graph)[precision.inputs]
-        self._is_bent, self._refitted_at = (
+        # The precision takes no notice of some of them, so only their shifts let those move.
+        is_moved = np.isin(precision.inputs, plan.hyperparameters)
+        self._unseen = np.flatnonzero(is_moved & ~precision.shaping)
+        self._hyperparameters = np.append(
+            self._unseen, np.flatnonzero(is_moved & precision.shaping)
+        )
+        self._is_integer = integer_elements(graph)[precision.inputs]
+        self._is_bounded, self._refitted_at = (
             np.isfinite(saturation_limits(graph, precision.inputs)),
             0,
         )
@@ -143,7 +145,7 @@ class Approximation(Struct):
                     settings[i, n] = held[i]
             if run(self._compute):
                 return 1
-        factors.copy_lane(self.factor, max(found, 0), self.here)
+        cholesky.copy_lane(self.factor, max(found, 0), self.here)
         self._has_settled = self._has_computed = 1
         return 0
 
@@ -158,22 +160,22 @@ class Approximation(Struct):
     @routine
     def _solve_columns(self) -> int:
         for batch in range(len(self._columns)):
-            factors.solve_batch(self.factor, 0, self._columns[batch], self._coarseness)
+            cholesky.solve_batch(self.factor, 0, self._columns[batch], self._coarseness)
         return 0
 
     @routine
     def _columns_to_elements(self) -> int:
-        factors.batch_to_elements(self.factor, self._columns[0])
+        cholesky.batch_to_elements(self.factor, self._columns[0])
         return 0
 
     @routine
     def _elements_to_coordinates(self) -> int:
-        factors.to_coordinates(self.factor, self._coordinates)
+        cholesky.to_coordinates(self.factor, self._coordinates)
         return 0
 
     @routine
     def _whiten(self) -> int:
-        factors.whiten(self.factor, self.here, self._coordinates)
+        cholesky.whiten(self.factor, self.here, self._coordinates)
         return 0
 
     def _factor_at(self, setting: NDArray, decomposed: bool = True) -> None:
@@ -190,14 +192,16 @@ class Approximation(Struct):
         found[size, 0] = 1.0
         return found
 
-    def _heights(self, setting: NDArray, coordinates: NDArray) -> tuple[NDArray, NDArray]:
+    def _log_densities(self, setting: NDArray, coordinates: NDArray) -> tuple[NDArray, NDArray]:
         """Return the log density at eight columns of coordinates, and the field's elements."""
-        self._columns[0, :-1] = coordinates[:-1]
+        self._columns[0, :-1] = coordinates
         self._columns_to_elements()
         states = np.repeat(self.state[:, None], WIDTH, axis=1)
         states[self.inputs], states[self.elements] = setting[:, None], self._columns[0, :-1]
-        heights = self.joint(states[:, 0].copy(), states[None, self.members])[0]
-        return np.where(np.abs(heights) < np.inf, heights, -np.inf), states[self.elements]
+        log_densities = self.joint(states[:, 0].copy(), states[None, self.members])[0]
+        return np.where(np.abs(log_densities) < np.inf, log_densities, -np.inf), states[
+            self.elements
+        ]
 
     def _fit_sites(self, columns: NDArray, averaged: bool, share: float) -> None:
         """Fit the sites around `columns`, and factor the result."""
@@ -217,28 +221,18 @@ class Approximation(Struct):
             self._is_concave = True
             self._fit_sites(columns, averaged, 1.0)
 
-    def _climb(self, setting: NDArray, start: NDArray) -> None:
+    def _fit_at_mode(self, setting: NDArray, start: NDArray) -> None:
         """Take Newton steps from the state `start` to the field's mode, given `setting`."""
         self._coordinates[:-1] = start[self.elements]
         self._elements_to_coordinates()
-        centre, normals = np.append(self._coordinates[:-1], 1.0), self._normals
-        columns = np.zeros((len(centre), self._columns[:, 0].size))
-        columns[:-1] = normals.swapaxes(0, 1).reshape(len(centre) - 1, -1)
+        centre = self._coordinates[None, :-1].copy()
         self._factor_at(setting)
         if self._is_averaged:
-            columns = self._solved(normals)
-        for _ in range(MOST_FIELD_ROUNDS):
-            columns[:, 0], self._is_concave = centre, False
-            self._fit_sites(columns, False, 1.0)
-            columns = self._solved(normals)
-            for share in _STEP_SHARES:
-                tried = centre[:, None] + (columns[:, :1] - centre[:, None]) * _STEP_LENGTHS * share
-                heights = self._heights(setting, tried)[0]
-                if heights[-2] >= heights[-1] - 1:
-                    break
-            centre = tried[:, len(heights) - 1 - heights[::-1].argmax()]
-            if not heights.max() > heights[-1] + 1 + len(centre) / 50:
-                break
+            columns = self._solved(self._normals)
+        else:
+            offsets = self._normals.swapaxes(0, 1).reshape(centre.size, -1)
+            columns = np.vstack([offsets, np.eye(1, offsets.shape[1])])
+        maximise(_NewtonModel(self, setting, columns), centre)
         self._is_averaged = False
 
     def _average(self, setting: NDArray, n_rounds: int) -> None:
@@ -246,34 +240,37 @@ class Approximation(Struct):
         self._factor_at(setting)
         for _ in range(n_rounds):
             self._is_concave = False
-            self._fit_sites(self._solved(self._normals), True, SITE_SHARE)
+            self._fit_sites(self._solved(self._normals), True, _DAMPING)
         self._is_averaged = True
 
-    def _find_leans(self, origin: NDArray, spread: NDArray, scales: NDArray) -> None:
+    def _fit_shifts(self, origin: NDArray, spread: NDArray, hyperparameters: NDArray) -> None:
         """See where the mean would go if the sites were fitted anew on either side of `origin`.
 
         That covers what the frozen sites leave out, such as a Student t's degrees of freedom.
         """
         factor, weights, held = self.factor, self.factor.weights.copy(), self._fits
-        spread = np.maximum(spread, LEAST_SPREAD * self._is_bent)
-        scales = scales[spread[scales] > 0][:MOST_LEANS]
-        if scales.size and not self._switches.allows("latent_gaussian.leans"):
-            scales = scales[:0]
-        leans, self._fits = np.zeros((len(scales), len(self.elements))), copy.deepcopy(held)
-        for row, sign in itertools.product(range(len(scales)), (1, -1)):
-            shift = np.zeros(len(origin))
-            shift[scales[row]] = sign * spread[scales[row]] / 2
-            self._factor_at(origin + shift)
+        spread = np.maximum(spread, _LEAST_SPREAD * self._is_bounded)
+        hyperparameters = hyperparameters[spread[hyperparameters] > 0][:_MOST_SHIFTS]
+        if hyperparameters.size and not self._switches.allows("latent_gaussian.shifts"):
+            hyperparameters = hyperparameters[:0]
+        shifts, self._fits = (
+            np.zeros((len(hyperparameters), len(self.elements))),
+            copy.deepcopy(held),
+        )
+        for row, sign in itertools.product(range(len(hyperparameters)), (1, -1)):
+            offset = np.zeros(len(origin))
+            offset[hyperparameters[row]] = sign * spread[hyperparameters[row]] / 2
+            self._factor_at(origin + offset)
             self.here[...] = factor.numbers[0, :, 0]
             self._fit_sites(self._solved(self._normals), True, 1.0)
             self._coordinates[:-1] = self._solved(self._normals)[:-1, 0]
             self._whiten()
-            leans[row] += self._coordinates[:-1] / (2 * shift[scales[row]])
+            shifts[row] += self._coordinates[:-1] / (2 * offset[hyperparameters[row]])
             factor.weights[...] = weights
-        self._fits, sound = held, np.isfinite(leans).all(axis=1)
-        factor.leaning, factor.leans = scales[sound], leans[sound]
-        factor.origin = origin[scales[sound]]
-        factor.reach = LEANING_REACH * spread[scales[sound]]
+        self._fits, sound = held, np.isfinite(shifts).all(axis=1)
+        factor.shifting, factor.shifts = hyperparameters[sound], shifts[sound]
+        factor.origin = origin[hyperparameters[sound]]
+        factor.reach = _SHIFT_REACH * spread[hyperparameters[sound]]
 
     def refit(self, iteration: int) -> None:
         if not (self.precision.sites and refits_sites(iteration, self._refitted_at)):
@@ -281,11 +278,11 @@ class Approximation(Struct):
         centre, self._refitted_at = self._total / max(self._count, 1), iteration
         if self._count:
             spread = np.sqrt(np.fmax(self._squares / self._count - centre**2, 0))
-            centre = np.where(self._is_whole, self.state[self.inputs], centre)
-            self.factor.leaning = np.empty(0)
-            self._average(centre, AVERAGING_ROUNDS)
-            is_late = iteration >= FIRST_LEANS
-            self._find_leans(centre, spread, self._scales if is_late else self._unseen_scales)
+            centre = np.where(self._is_integer, self.state[self.inputs], centre)
+            self.factor.shifting = np.empty(0)
+            self._average(centre, 2)
+            is_late = iteration >= _FIRST_SHIFTS
+            self._fit_shifts(centre, spread, self._hyperparameters if is_late else self._unseen)
         self._total[...] = self._squares[...] = self._count = 0.0
 
     def links(self, indicators: NDArray, low: NDArray) -> NDArray:
@@ -302,12 +299,12 @@ class Approximation(Struct):
 
         # Either value may be the one that switches a coefficient on.
         for values in (low, low + 1):
-            whole, own = assembled(values), []
+            full, own = assembled(values), []
             for flipped in np.eye(len(low), dtype=bool):
                 diagonal = assembled(np.where(flipped, 2 * low + 1 - values, values))[:size]
-                own.append(np.nan_to_num(np.abs(np.log(diagonal / whole[:size]))).argmax())
-            scale = np.abs(whole[:size]) ** -0.5
-            entries = np.abs(whole[2 * size :]) * scale[columns] * scale[precision.pattern.rows]
+                own.append(np.nan_to_num(np.abs(np.log(diagonal / full[:size]))).argmax())
+            scale = np.abs(full[:size]) ** -0.5
+            entries = np.abs(full[2 * size :]) * scale[columns] * scale[precision.pattern.rows]
             matrix = sparse.csr_array((entries, (precision.pattern.rows, columns)), (size, size))
             links = np.fmax(links, (matrix + matrix.T)[own][:, own].toarray())
         return np.minimum(links, 1)
@@ -315,28 +312,52 @@ class Approximation(Struct):
     def fit_without_warm_up(self, start: NDArray) -> None:
         """Fit the sites at a point that does not depend on the chain."""
         if self.precision.sites:
-            self._climb(start[self.inputs], start)
+            self._fit_at_mode(start[self.inputs], start)
 
     def initialise(self, rng: np.random.Generator, at_any_rate: bool) -> bool:
-        """Fit at the chain's scales, and jump to a draw if the state is far. Say if it was."""
+        """Fit at the chain's hyperparameters, jump to a draw if the state is far, and say so."""
         setting, size = self.state[self.inputs], len(self.elements)
         if self.precision.sites:
-            self.factor.leaning = np.empty(0)
-            self._climb(setting, self.state)
+            self.factor.shifting = np.empty(0)
+            self._fit_at_mode(setting, self.state)
             self._average(setting, 1)
-            self._find_leans(setting, 0 * setting, self._unseen_scales)
+            self._fit_shifts(setting, 0 * setting, self._unseen)
         self._total[...] = self._squares[...] = self._count = 0.0
         self._factor_at(setting)
         columns = self._solved(rng.standard_normal((size, WIDTH)))[:, :WIDTH]
         # A draw of a poor fit may be far worse than its mean, so shorter offsets stand by.
-        tried = columns[:, :1] + columns[:, 1:2] * _OFFSETS
-        heights, elements = self._heights(setting, tried)
+        tried = columns[:, :1] + columns[:, 1:2] * _SHRINKAGES
+        log_densities, elements = self._log_densities(setting, tried[:-1])
         own = self.joint(self.state, self.state[None, self.members, None].repeat(WIDTH, 2))[0, 0]
-        chosen = np.argmax(heights >= heights.max() - far_rise(size))
-        far = bool(heights[chosen] > own + climbing_rise(size))
-        if far or (at_any_rate and heights[chosen] > -np.inf):
+        chosen = np.argmax(log_densities >= log_densities.max() - far_rise(size))
+        far = bool(log_densities[chosen] > own + climbing_rise(size))
+        if far or (at_any_rate and log_densities[chosen] > -np.inf):
             self.state[self.elements] = elements[:, chosen]
         return far
+
+
+class _NewtonModel:
+    """The optimiser's view of a field. Each expansion refits its sites.
+
+    `columns` has the centre and then offsets from it, which give the sites their scale.
+    """
+
+    def __init__(self, field: Approximation, setting: NDArray, columns: NDArray) -> None:
+        self._field, self._setting, self._columns = field, setting, columns
+
+    def log_density(self, points: NDArray) -> NDArray:
+        return self._field._log_densities(self._setting, points[0])[0][None]
+
+    def expand(self, centre: NDArray) -> Expansion:
+        field = self._field
+        self._columns[:-1, 0] = centre[0]
+        field._is_concave = False
+        field._fit_sites(self._columns, False, 1.0)
+        self._columns = field._solved(field._normals)
+        step = self._columns[:-1, 0] - centre
+        log_density = self.log_density(centre[..., None])[:, 0]
+        # Given the hyperparameters there is no funnel, so the volume does not matter.
+        return Expansion(log_density, step, centre, np.zeros(1), np.array([1 + centre.size / 50]))
 
 
 class _SiteFit(Stateful):

@@ -1,4 +1,4 @@
-"""Factor a field's precision for many settings of its scales at once, and solve with the factors.
+"""The sparse Cholesky factor of a precision, for many values of its hyperparameters at once.
 
 With ``P = L L'`` and the linear term b, a field's coordinates are ``y = L'^-1 (L^-1 b + u)``. If
 the fit is exact, u is standard normal. A factor is stored as the precision was: the reciprocals of
@@ -34,7 +34,7 @@ class Cholesky(Struct):
         The factors of the addends, and the Cholesky factor, as (batch, row, lane).
     log_volume
         Minus the log determinant of L, for each setting.
-    leaning, origin, reach, leans
+    shifting, origin, reach, shifts
         Some inputs, and how ``L^-1 b`` changes as each leaves its origin by up to its reach.
     faults
         How far the pivots of each setting had to be raised, relative to their diagonal entries.
@@ -46,11 +46,11 @@ class Cholesky(Struct):
     numbers: Floats3
     log_volume: Floats
     faults: Floats
-    leaning: Places
+    shifting: Places
     origin: Floats
     reach: Floats
-    leans: Floats2
-    edges: Places
+    shifts: Floats2
+    starts: Places
     rows: Places
     sum_targets: Places
     sum_sources: Places
@@ -60,14 +60,14 @@ class Cholesky(Struct):
     _atom_rows: Places
     _products: Places2
     _pairs: Places2
-    _addend_edges: Places
-    _row_edges: Places
+    _addend_starts: Places
+    _row_starts: Places
     _row_entries: Places2  # the place and the column of each entry, by row
     _work: Floats2
     _logs: Floats2
     unsaved = (
-        "table", "numbers", "edges", "rows", "_atoms", "_atom_rows", "_products", "_pairs",
-        "_addend_edges", "_row_edges", "_row_entries", "_work", "_logs",
+        "table", "numbers", "starts", "rows", "_atoms", "_atom_rows", "_products", "_pairs",
+        "_addend_starts", "_row_starts", "_row_entries", "_work", "_logs",
     )  # fmt: skip
 
     def __init__(self, precision: Precision, atoms: Evaluator, state: NDArray, count: int) -> None:
@@ -79,20 +79,18 @@ class Cholesky(Struct):
         self._evaluate = Evaluation(atoms, state, self.settings, self._atoms).evaluate
         self._products = np.reshape([(x, *pair) for pair, x in factors.products.items()], (-1, 3))
         self._pairs = np.column_stack([precision.left, precision.right])
-        self._addend_edges = np.searchsorted(precision.places, np.arange(n_numbers + 1))
-        self.weights, self.table = (
-            precision.exact.copy(),
-            np.ones((n_batches, factors.count, WIDTH)),
-        )
+        self._addend_starts = np.searchsorted(precision.places, np.arange(n_numbers + 1))
+        self.weights = precision.exact.copy()
+        self.table = np.ones((n_batches, factors.count, WIDTH))
         self.numbers = np.zeros((n_batches, n_numbers, WIDTH))
         self.log_volume, self.faults = np.zeros((2, n_batches * WIDTH))
-        self.leaning, self.origin, self.reach = np.zeros((3, 0))
-        self.leans = np.zeros((0, size))
-        self.edges, self.rows = pattern.edges, pattern.rows
+        self.shifting, self.origin, self.reach = np.zeros((3, 0))
+        self.shifts = np.zeros((0, size))
+        self.starts, self.rows = pattern.edges, pattern.rows
         by_row = np.argsort(pattern.rows, kind="stable")
         columns = np.repeat(np.arange(size), np.diff(pattern.edges))
         self._row_entries = np.column_stack([by_row, columns[by_row]])
-        self._row_edges = np.searchsorted(pattern.rows[by_row], np.arange(size + 1))
+        self._row_starts = np.searchsorted(pattern.rows[by_row], np.arange(size + 1))
         self.sum_targets, self.sum_sources = precision.sum_targets, precision.sum_sources
         self.sum_weights = precision.sum_weights
         self._work, self._logs = np.zeros((size, WIDTH)), np.zeros((-(-size // 4), WIDTH))
@@ -112,19 +110,15 @@ class Cholesky(Struct):
         for batch in range(len(self.table)):
             _assemble(self, batch)
             _decompose(self, batch)
-            _lean(self, batch)
+            _shift_mean(self, batch)
             _measure(self, batch)
         return 0
 
 
 @inner
 def _assemble(factor: Cholesky, batch: int) -> None:
-    table, atoms, products, pairs = (
-        factor.table[batch],
-        factor._atoms,
-        factor._products,
-        factor._pairs,
-    )
+    table, atoms = factor.table[batch], factor._atoms
+    products, pairs = factor._products, factor._pairs
     for row in range(len(atoms)):
         for lane in range(WIDTH):
             # A branch that is not taken may be undefined, and must not undo the map.
@@ -132,11 +126,11 @@ def _assemble(factor: Cholesky, batch: int) -> None:
             table[factor._atom_rows[row], lane] = value if abs(value) < np.inf else 0.0
     for row in range(len(products)):
         put(table, products[row, 0], get(table, products[row, 1]) * get(table, products[row, 2]))
-    numbers, edges, weights = factor.numbers[batch], factor._addend_edges, factor.weights
+    numbers, starts, weights = factor.numbers[batch], factor._addend_starts, factor.weights
     zero = get(table, 0) * 0.0
     for place in range(len(numbers)):
         total = zero
-        for n in range(np.uint64(edges[place]), np.uint64(edges[place + 1])):
+        for n in range(np.uint64(starts[place]), np.uint64(starts[place + 1])):
             total = total + get(table, pairs[n, 0]) * weights[n] * get(table, pairs[n, 1])
         put(numbers, place, total)
 
@@ -144,24 +138,24 @@ def _assemble(factor: Cholesky, batch: int) -> None:
 @inner
 def _decompose(factor: Cholesky, batch: int) -> None:
     """Work column by column, subtracting the earlier columns that have an entry in this row."""
-    numbers, work, edges, rows = factor.numbers[batch], factor._work, factor.edges, factor.rows
-    size, entries, row_edges = len(work), factor._row_entries, factor._row_edges
+    numbers, work, starts, rows = factor.numbers[batch], factor._work, factor.starts, factor.rows
+    size, entries, row_starts = len(work), factor._row_entries, factor._row_starts
     below, one = numbers[2 * size :], get(factor.table[batch], 0)
     faults = one * 0.0
     for j in range(size):
-        first, last = np.uint64(edges[j]), np.uint64(edges[j + 1])
+        first, last = np.uint64(starts[j]), np.uint64(starts[j + 1])
         for place in range(first, last):
             put(work, rows[place], get(below, place))
         pivot, linear = get(numbers, j), get(numbers, size + j)
         diagonal = simd.absolute(pivot) + 1e-140
-        for n in range(np.uint64(row_edges[j]), np.uint64(row_edges[j + 1])):
+        for n in range(np.uint64(row_starts[j]), np.uint64(row_starts[j + 1])):
             own, column = entries[n, 0], entries[n, 1]
             entry = get(below, own)
             if simd.is_zero(entry):  # as for a coefficient that is switched off
                 continue
             pivot = pivot - entry * entry
             linear = linear - entry * get(numbers, size + column)
-            for place in range(np.uint64(own + 1), np.uint64(edges[column + 1])):
+            for place in range(np.uint64(own + 1), np.uint64(starts[column + 1])):
                 put(work, rows[place], get(work, rows[place]) - entry * get(below, place))
         raised = simd.larger(simd.absolute(pivot), diagonal * _LEAST_PIVOT)
         faults = faults + (raised - pivot) / diagonal
@@ -174,17 +168,21 @@ def _decompose(factor: Cholesky, batch: int) -> None:
 
 
 @inner
-def _lean(factor: Cholesky, batch: int) -> None:
+def _shift_mean(factor: Cholesky, batch: int) -> None:
     linear, distances = factor.numbers[batch][len(factor._work) :], factor._work[0]
-    for k in range(len(factor.leaning)):
-        given, reach, leans = factor.settings[factor.leaning[k]], factor.reach[k], factor.leans[k]
+    for k in range(len(factor.shifting)):
+        given, reach, shifts = (
+            factor.settings[factor.shifting[k]],
+            factor.reach[k],
+            factor.shifts[k],
+        )
         for lane in range(WIDTH):
             distances[lane] = min(
                 max(given[batch * WIDTH + lane] - factor.origin[k], -reach), reach
             )
         distance = get(distances, 0)
-        for j in range(len(leans)):
-            put(linear, j, get(linear, j) + distance * leans[j])
+        for j in range(len(shifts)):
+            put(linear, j, get(linear, j) + distance * shifts[j])
 
 
 @inner
@@ -208,11 +206,16 @@ def solve_batch(factor: Cholesky, batch: int, values: Floats2, coarseness: Float
 
     A lane's coarseness is above one if its results are too large for their sds.
     """
-    numbers, edges, rows, size = factor.numbers[batch], factor.edges, factor.rows, len(factor._work)
+    numbers, starts, rows, size = (
+        factor.numbers[batch],
+        factor.starts,
+        factor.rows,
+        len(factor._work),
+    )
     below, most = numbers[2 * size :], get(factor.table[batch], 0) * 0.0
     for j in range(size - 1, -1, -1):
         total = get(values, j)
-        for place in range(np.uint64(edges[j]), np.uint64(edges[j + 1])):
+        for place in range(np.uint64(starts[j]), np.uint64(starts[j + 1])):
             total = total - get(below, place) * get(values, rows[place])
         most = simd.larger(simd.absolute(total), most)
         put(values, j, total * get(numbers, j))
@@ -239,23 +242,23 @@ def to_coordinates(factor: Cholesky, values: Floats) -> None:
 @inner
 def whiten(factor: Cholesky, numbers: Floats, values: Floats) -> None:
     """Turn the field's coordinates into u."""
-    edges, rows, size = factor.edges, factor.rows, len(values) - 1
+    starts, rows, size = factor.starts, factor.rows, len(values) - 1
     below = numbers[2 * size :]
     for j in range(size):
         total = values[j] / numbers[j] - numbers[size + j]
-        for place in range(np.uint64(edges[j]), np.uint64(edges[j + 1])):
+        for place in range(np.uint64(starts[j]), np.uint64(starts[j + 1])):
             total += below[place] * values[rows[place]]
         values[j] = total
 
 
 @inner
-def spread(factor: Cholesky, numbers: Floats, values: Floats) -> None:
+def unwhiten(factor: Cholesky, numbers: Floats, values: Floats) -> None:
     """Turn a change of u into that of the field's elements."""
-    edges, rows, size = factor.edges, factor.rows, len(values) - 1
+    starts, rows, size = factor.starts, factor.rows, len(values) - 1
     below = numbers[2 * size :]
     for j in range(size - 1, -1, -1):
         total = values[j]
-        for place in range(np.uint64(edges[j]), np.uint64(edges[j + 1])):
+        for place in range(np.uint64(starts[j]), np.uint64(starts[j + 1])):
             total -= below[place] * values[rows[place]]
         values[j] = total * numbers[j]
     targets, sources, weights = factor.sum_targets, factor.sum_sources, factor.sum_weights
@@ -264,9 +267,9 @@ def spread(factor: Cholesky, numbers: Floats, values: Floats) -> None:
 
 
 @inner
-def gather(factor: Cholesky, numbers: Floats, values: Floats) -> None:
-    """Turn a gradient in the field's elements into that in u: the transpose of `spread`."""
-    edges, rows, size = factor.edges, factor.rows, len(values) - 1
+def pull_back(factor: Cholesky, numbers: Floats, values: Floats) -> None:
+    """Turn a gradient in the field's elements into that in u: the transpose of `unwhiten`."""
+    starts, rows, size = factor.starts, factor.rows, len(values) - 1
     targets, sources, weights = factor.sum_targets, factor.sum_sources, factor.sum_weights
     for n in range(len(targets)):
         values[targets[n]] /= weights[n]
@@ -274,7 +277,7 @@ def gather(factor: Cholesky, numbers: Floats, values: Floats) -> None:
     below, values[size] = numbers[2 * size :], 0.0
     for j in range(size):
         own = values[j] = values[j] * numbers[j]
-        for place in range(np.uint64(edges[j]), np.uint64(edges[j + 1])):
+        for place in range(np.uint64(starts[j]), np.uint64(starts[j + 1])):
             values[rows[place]] -= below[place] * own
 
 

@@ -68,16 +68,13 @@ class HyperparameterPlan(MovePlan):
             cloud,
             view,
             follows=False,
-            local=True,
+            is_free=True,
             prior=builder.joint.prior_draws,
             switches=builder.options.switches,
         )
         joint = densities.target(members[None])
         field = approximation_of(builder, self.field)
-        is_exact = not self.field.precision.sites and builder.options.switches.allows(
-            "latent_gaussian.rotation"
-        )
-        carry = JointUpdate(cloud, field, self.elements.size, joint, turns=is_exact)
+        carry = JointUpdate(cloud, field, self.elements.size, joint)
         return Move(proposer, carry, densities.graph)
 
 

@@ -36,7 +36,7 @@ def fit_site(
 ) -> Quadratics:
     """Fit each row around its predictors' first column, given further columns of offsets from it.
 
-    An `averaged` fit has the mean slope and curvature over those offsets, as the Gaussian that is
+    An `averaged` fit has the mean gradient and curvature over those offsets, as the Gaussian
     closest to the posterior does. A `concave` one has no upward bend once multiplied by `signs`.
     """
     values = np.stack(list(predictors.values()), axis=1)
@@ -44,19 +44,19 @@ def fit_site(
     axes, inverse = _axes(centre, offsets)
     stencil = quadratic.star(size, True)
 
-    def heights_at(widths: NDArray) -> NDArray:
+    def values_at(widths: NDArray) -> NDArray:
         points = np.moveaxis(stencil.place(centre, widths[:, None, None] * axes), 0, -1)
         return evaluate(body, {**givens, **dict(zip(predictors, points, strict=True))}).T
 
     found = np.full((len(centre), 1), np.nan)
     if averaged:
-        found = stencil.fit(heights_at(np.ones(len(centre))))
+        found = stencil.fit(values_at(np.ones(len(centre))))
     if not np.isfinite(found).all():
-        heights, widths = _narrowly(heights_at, len(centre))
-        narrow = stencil.fit(heights) / widths[:, None]
+        site_values, widths = _narrowly(values_at, len(centre))
+        narrow = stencil.fit(site_values) / widths[:, None]
         narrow[:, size:] /= widths[:, None]
         found = np.where(np.isfinite(found).all(axis=1)[:, None], found, narrow)
-    slope, curvature = quadratic.unpack(np.where(np.isfinite(found), found, 0.0), size)
+    gradient, curvature = quadratic.unpack(np.where(np.isfinite(found), found, 0.0), size)
     if size == 1:
         curvature = np.where(curvature * signs[:, None, None] > 0, curvature, 0.0)
     elif concave:
@@ -64,31 +64,29 @@ def fit_site(
         bends = np.where(bends * signs[:, None] > 0, bends, 0.0)
         curvature = (directions * bends[:, None]) @ directions.swapaxes(1, 2)
     curvature = np.einsum("rki,rkj->rij", inverse, np.einsum("rkl,rlj->rkj", curvature, inverse))
-    linear = np.einsum("rki,rk->ri", inverse, slope) + np.einsum("rij,rj->ri", curvature, centre)
+    linear = np.einsum("rki,rk->ri", inverse, gradient) + np.einsum("rij,rj->ri", curvature, centre)
     return Quadratics(linear, curvature)
 
 
-def _narrowly(heights_at: Callable[[NDArray], NDArray], n_rows: int) -> tuple[NDArray, NDArray]:
-    """Return heights over a stencil that suits each row, and its widths.
+def _narrowly(values_at: Callable[[NDArray], NDArray], n_rows: int) -> tuple[NDArray, NDArray]:
+    """Return the values over a stencil that suits each row, and its widths.
 
     Far from the bulk, the predictors' spread says nothing of the scale on which a row bends.
     """
     widths, has_shrunk = np.full(n_rows, _NARROW), np.zeros(n_rows, bool)
-    heights = heights_at(widths)
+    site_values = values_at(widths)
     for _ in range(_MOST_WIDTHS):
-        sizes = 1 + np.abs(heights[:, 0])
-        changes = np.abs(heights - heights[:, :1]).max(axis=1) / sizes
+        sizes = 1 + np.abs(site_values[:, 0])
+        changes = np.abs(site_values - site_values[:, :1]).max(axis=1) / sizes
         too_wide = ~(changes < _MOST_CHANGE) & (sizes < np.inf)
         # Only in a huge row does rounding hide a bend that matters.
         too_narrow = (changes < _LEAST_CHANGE) & ~has_shrunk & (widths**2 < 1e-8 * sizes)
         if not (too_wide | too_narrow).any():
             break
-        widths, has_shrunk = (
-            widths * _WIDENING ** (1.0 * too_narrow - too_wide),
-            has_shrunk | too_wide,
-        )
-        heights = heights_at(widths)
-    return heights, widths
+        widths = widths * _WIDENING ** (1.0 * too_narrow - too_wide)
+        has_shrunk |= too_wide
+        site_values = values_at(widths)
+    return site_values, widths
 
 
 def _axes(centre: NDArray, offsets: NDArray) -> tuple[NDArray, NDArray]:

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_miis.adaptation.choice import HOPED_TIME
-from pymc_miis.adaptation.costs import DRAW_COST, FREE_PARTICLES, trajectory_cost
+from pymc_miis.adaptation.costs import FREE_PARTICLES, trajectory_cost
 from pymc_miis.density.gradient import gradient_for
 from pymc_miis.density.store import Densities
 from pymc_miis.graph.model import ModelGraph
@@ -17,14 +16,13 @@ from pymc_miis.samplers.base.strategy import NotApplicable, Problem, Strategy
 from pymc_miis.samplers.latent_gaussian.analysis.fields import find_fields
 from pymc_miis.samplers.latent_gaussian.analysis.precision import Precision
 from pymc_miis.samplers.latent_gaussian.approximation import FieldPlan
-from pymc_miis.samplers.latent_gaussian.joint_update import bearing_cost
+from pymc_miis.samplers.latent_gaussian.joint_update import joint_update_cost
 from pymc_miis.samplers.latent_gaussian.plans import CarriesField, HyperparameterPlan, SplitHMCPlan
 from pymc_miis.structure.blocks import MANY_GROUPS
 
 SMALL_BLOCK = 10  # one fitted proposal serves so few elements better than a field
 MOST_HYPERPARAMETERS = 100  # each few of them take a move, and so a factorisation
 HYPERPARAMETERS_PER_MOVE = 7  # more make the weights of a few particles uneven
-CHEAP_GLOBALS = 0.5  # of the groups' cost; a global value that reads all the data costs as much
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +36,7 @@ class _FieldMoves(Candidate):
 class LatentGaussian(Strategy):
     name = "latent_gaussian"
     joint_label = "field"
-    parts = ("averaging", "leans", "rotation", "splitting", "gibbs_first", "gain")
+    parts = ("averaging", "shifts", "splitting", "gain")
     shortcut = Shortcut.FIELDS
 
     def plan_region(
@@ -52,6 +50,11 @@ class LatentGaussian(Strategy):
         hyperparameters = [name for name in region.names if name not in latent]
         if (count := graph.elements(hyperparameters).size) > MOST_HYPERPARAMETERS:
             raise NotApplicable(f"{count} elements are no part of the field, which is too many")
+        are_groups = len(own) == 1 and len(own[0].sizes) >= MANY_GROUPS and not own[0].colours.any()
+        if are_groups and not (hyperparameters or given or problem.forces(self)):
+            raise NotApplicable(
+                "without hyperparameters, a field adds nothing to independent groups"
+            )
         units = problem.densities.target(region.elements[None]).density.cost
         most_particles = min(block.n_particles for block in own)
         moves: list[MovePlan] = []
@@ -59,7 +62,7 @@ class LatentGaussian(Strategy):
         for precision, names in zip(fields, _shares(graph, fields, hyperparameters), strict=True):
             leaders = graph.elements(names)
             n_moves = -(-leaders.size // HYPERPARAMETERS_PER_MOVE)
-            each = bearing_cost(precision.work, units, region.elements.size, 8) / 8
+            each = joint_update_cost(precision.work, units, region.elements.size, 8) / 8
             count = _particle_count(each * n_moves, WIDTH if given else np.inf, most_particles)
             field = given or FieldPlan(precision, region.elements, leaders, count)
             pulled = tuple(precision.names)
@@ -68,23 +71,19 @@ class LatentGaussian(Strategy):
             for part in np.array_split(leaders, n_moves) if n_moves else ():
                 moves.append(HyperparameterPlan(part[None], count, field))
                 costs.append(count * each)
-        carrying = [x for x, move in zip(costs, moves, strict=True) if not move.has_gradient]
-        suits_updates = not given and _suits_updates(problem, own, fields, carrying)
-        suits_updates = suits_updates and problem.options.switches.allows(
-            "latent_gaussian.gibbs_first"
-        )
         # Each move's particles tell of its own hyperparameters alone.
-        gain = (3.0 if suits_updates else 10.0) / max(len(carrying) / len(fields), 1)
-        gain *= problem.options.switches.allows("latent_gaussian.gain")
+        moves_per_field = max(len(moves) / len(fields) - 1, 1)
+        gain = max(10.0 / moves_per_field, 1.0)
+        if not problem.options.switches.allows("latent_gaussian.gain"):
+            gain = 1.0
         roles = dict.fromkeys(latent, "field") | dict.fromkeys(hyperparameters, "hyperparameters")
         candidate = _FieldMoves(
             self.name,
             moves,
             sum(costs),
-            is_preferred=not suits_updates,
+            is_preferred=True,
             is_binding=given is not None,
-            hoped_time=2 * HOPED_TIME,
-            gain=max(gain, 1.0),
+            gain=gain,
             roles=roles,
         )
         return [candidate]
@@ -125,26 +124,3 @@ def _particle_count(each: float, *limits: float) -> int:
     cheap = next((n for n in (24, 16) if n * each < FREE_PARTICLES), WIDTH)
     count = int(min(cheap, *limits))
     return count if count < WIDTH else count // WIDTH * WIDTH
-
-
-def _suits_updates(
-    problem: Problem, blocks: list[BlockPlan], fields: list[Precision], carrying: list[float]
-) -> bool:
-    """Say whether this is a large, centred hierarchy with one grouping and an inexact fit.
-
-    Its global values then cost little, and the scores of its groups tell the controls all that
-    those depend on. So Gibbs updates give more precise means than a field, and can use threads.
-    """
-    large = [x for x in blocks if len(x.elements) > MOST_HYPERPARAMETERS]
-    latent = [x for x in large if len(x.sizes) >= MANY_GROUPS]
-    if len(latent) != 1 or latent[0].colours.any() or not all(x.updates for x in blocks):
-        return False
-
-    def units(block: BlockPlan) -> float:
-        return sum(problem.densities.target(x.elements).density.cost for x in block.updates)
-
-    is_exact = not any(field.sites for field in fields)
-    # Without hyperparameters, as in a block that was given, a field adds nothing to the groups.
-    is_large = sum(carrying) > DRAW_COST or not carrying
-    are_globals_cheap = sum(map(units, blocks)) < (1 + CHEAP_GLOBALS) * units(latent[0])
-    return not is_exact and is_large and are_globals_cheap

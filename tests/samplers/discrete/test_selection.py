@@ -34,9 +34,9 @@ def test_selection_agrees_with_the_sum_over_all_models(form, slab):
 
 
 def test_selection_without_the_determinant_is_caught(monkeypatch):
-    def drop(bearing):
-        volumes = bearing.field.factor.log_volume
-        bearing.cloud.log_correction[0] -= volumes - volumes[0]
+    def drop(update):
+        volumes = update.field.factor.log_volume
+        update.cloud.log_correction[0] -= volumes - volumes[0]
 
     sabotage(monkeypatch, JointUpdate, drop)
     with pytest.raises(AssertionError, match="errors from"):

@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import pymc_miis as miis
+from pymc_miis.adaptation import choice
 from pymc_miis.adaptation.choice import Measurement
 from pymc_miis.samplers.hmc.metric import Metric
 from pymc_miis.samplers.hmc.trajectory import WindowedHMC
@@ -119,10 +120,10 @@ def test_a_gradient_that_ignores_an_edge_is_caught(case, size, monkeypatch):
 
 
 def test_chains_that_chose_different_moves_share_a_record(monkeypatch):
-    """The first chain keeps its passes, and in the second a trajectory replaces them."""
+    """The first chain keeps its Gibbs updates, and in the second a trajectory replaces them."""
     chains = []
 
-    def measure(self, composition, hope=None):
+    def measure(self, composition):
         chains.extend({self} - set(chains))
         is_wanted = composition.has_updates == (len(chains) == 1)
         return Measurement(1.0, 0.0 if is_wanted else 1e15)
@@ -141,17 +142,12 @@ def test_chains_that_chose_different_moves_share_a_record(monkeypatch):
     assert set(miis.diagnose(idata)["proposal"]) == {"fitted or trajectory"}
 
 
-def test_a_move_that_does_not_pay_is_dropped():
+def test_a_move_that_does_not_pay_is_dropped(monkeypatch):
+    monkeypatch.setattr(choice, "deserves_trial", lambda *_: True)
     with pm.Model():
         x = pm.Normal("x", pm.Normal("mu", 0, 10), 10, shape=100)
         pm.Normal("y", x, 0.1, observed=np.linspace(-15, 15, 100))
-        step = miis.MIISGibbs()
-        seen = []
-        sample(
-            step,
-            1,
-            tune=200,
-            chains=1,
-            callback=lambda **_: seen.append(len(chain_of(step).running())),
-        )
-    assert (max(seen), seen[-1]) == (3, 2)
+        idata = sample(step := miis.MIISGibbs(), 1, tune=200, chains=1)
+    table = miis.diagnose(idata, show="choice").set_index("strategies")
+    assert table["outcome"]["hmc"] == "dropped" and not chain_of(step).running_teams()
+    assert table["rating"].idxmax() == "importance"

@@ -70,7 +70,7 @@ WAYS = {
 
 @pytest.mark.parametrize("way", WAYS)
 def test_a_gaussian_field_is_fitted_exactly_and_sparsely(way):
-    """If the fit is the conditional itself, both ends of every orbit have the same weight."""
+    """If the fit is the conditional itself, both ends of every path have the same weight."""
     effects, most_entries = WAYS[way]
     with pm.Model():
         mean = pm.Normal("a") + effects(pm.HalfNormal("sd"))[ROW]
@@ -82,8 +82,8 @@ def test_a_gaussian_field_is_fitted_exactly_and_sparsely(way):
     point = step._model.initial_point()
     for _ in range(5):
         point, _ = step.step(point)
-        (orbit,) = [x for x in chain_of(step).running() if isinstance(x.proposer, SplitHMC)]
-        np.testing.assert_allclose(orbit.cloud.weights, 0.5, atol=1e-6)
+        (hmc,) = [x for x in chain_of(step).running() if isinstance(x.proposer, SplitHMC)]
+        np.testing.assert_allclose(hmc.cloud.weights, 0.5, atol=1e-6)
 
 
 def test_the_way_of_writing_a_predictor_leaves_the_draws_as_they_are():
@@ -129,9 +129,9 @@ def test_crossed_effects_that_fill_in_get_a_field_each(monkeypatch):
 
 
 def test_a_field_without_its_determinant_is_caught(monkeypatch):
-    def drop(bearing):
-        volumes = bearing.field.factor.log_volume
-        bearing.cloud.log_correction[0] -= (volumes - volumes[0])[: bearing.points.shape[1]]
+    def drop(update):
+        volumes = update.field.factor.log_volume
+        update.cloud.log_correction[0] -= (volumes - volumes[0])[: update.cloud.points.shape[2]]
 
     sabotage(monkeypatch, JointUpdate, drop)
     with pytest.raises(AssertionError, match="errors from"):
@@ -154,9 +154,9 @@ def test_a_bad_fit_still_gives_right_answers(monkeypatch):
     assert not chain_of(step).block_is_on.any()
 
 
-def test_an_orbit_without_its_kinetic_energy_is_caught(monkeypatch):
-    def drop(orbit):
-        orbit.cloud.log_correction[...] *= 0.8
+def test_split_hmc_without_its_kinetic_energy_is_caught(monkeypatch):
+    def drop(hmc):
+        hmc.cloud.log_correction[...] *= 0.8
 
     sabotage(monkeypatch, SplitHMC, drop)
     with pytest.raises(AssertionError, match="errors from"):
@@ -198,16 +198,9 @@ def test_a_long_series_takes_memory_in_proportion():
     assert max(len(precision.pattern.rows), len(precision.places) / 6) <= 20_000
 
 
-@pytest.mark.parametrize(("trials", "has_field"), [(200, False), (1, True)])
-def test_a_large_centred_hierarchy_gets_a_field_only_if_its_passes_are_slow(
-    trials, has_field, monkeypatch
-):
-    monkeypatch.setattr("pymc_miis.samplers.latent_gaussian.strategy.CHEAP_GLOBALS", 10)
-    rng = np.random.default_rng(0)
-    seen = rng.binomial(trials + 1, special.expit(rng.normal(0, 0.7, 3000)))
+def test_independent_groups_without_hyperparameters_are_no_field():
     with pm.Model():
-        effect = pm.Normal("effect", pm.Normal("a"), pm.HalfNormal("sd"), shape=3000)
-        pm.Binomial("y", trials + 1, logit_p=effect, observed=seen)
-        sample(step := miis.MIISGibbs(), 1, tune=140, chains=1)
-    (field,) = [x for x in chain_of(step).all_teams() if x.candidate.strategy == "latent_gaussian"]
-    assert not field.candidate.is_preferred and bool(field.moves) == has_field
+        effect = pm.Normal("effect", shape=(30, 2))
+        pm.Poisson("y", pt.exp(effect.sum(axis=1)), observed=ROW[:30] % 4)
+        assert not precisions(miis.MIISGibbs())
+        assert precisions(miis.MIISGibbs(strategies="latent_gaussian"))

@@ -1,4 +1,4 @@
-"""Tell a model's *field*, which is near Gaussian once its *scales* are known, from those."""
+"""Tell a model's field, which is near Gaussian given its hyperparameters, from those."""
 
 import contextlib
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ from pymc_miis.samplers.latent_gaussian.analysis.precision import Precision
 from pymc_miis.structure.blocks import MANY_GROUPS
 from pymc_miis.structure.transforms import saturation_limits
 
-_FEW_SCALES = 12
+_FEW_HYPERPARAMETERS = 12
 _SHARED = 64  # elements of a variable that joins each part of a field that is split
 _MOST_WORK = 30_000_000  # multiplications of a factor; at eight particles that takes 40 ms
 _FREE_WORK, _WORK_PER_ENTRY = 100_000, 10  # about what the density costs anyway
@@ -34,7 +34,7 @@ class _Reader:
         return found
 
     def belongs(self, name: str, field: list[str]) -> bool:
-        """Say whether a variable is a peer of those in `field`, and not a scale of them."""
+        """Say whether a variable is a peer of those in `field`, and not their hyperparameter."""
         graph, size = self._graph, self._graph.unknowns[name].size
         is_bent = np.isfinite(saturation_limits(graph, graph.elements([name]))).any()
         if is_bent and size < MANY_GROUPS:
@@ -47,7 +47,7 @@ class _Reader:
             if after[number].order > old.order > 0:
                 term = graph.terms[number]
                 largest = max(graph.unknowns[x].size for x in field if x in term.node.variables)
-                if term.name in field or (size <= _FEW_SCALES and 2 * size < largest):
+                if term.name in field or (size <= _FEW_HYPERPARAMETERS and 2 * size < largest):
                     return False
         return True
 

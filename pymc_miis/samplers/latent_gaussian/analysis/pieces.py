@@ -182,7 +182,7 @@ class Pieces:
     def _joined(self, addends: list[Site]) -> Site:
         """Add up the sites of the same predictors, as only their sum need be concave.
 
-        A factor stays outside, and so follows the scales, if that is all that they do to the site.
+        A factor stays outside, and so follows the hyperparameters, if that is all that they do.
         """
         first, shape = addends[0], addends[0].body.shape
         read = frozenset().union(*(source_of(x).variables for x in first.leaves))
