@@ -6,6 +6,7 @@ theme:
 nav:
   - Quick start: index.md
   - Choosing a step: choosing.md
+  - Strategies: strategies.md
   - Estimates and diagnostics: estimates.md
   - Your own proposals: proposals.md
   - Notebooks:

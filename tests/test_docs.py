@@ -1,14 +1,17 @@
 """The code in the README and the manual runs as written. `make docs` runs the notebooks."""
 
+import functools
 import json
 import re
 
+import pymc as pm
 import pytensor
 import pytest
 from matplotlib import pyplot
 
 import pymc_miis as miis
-from tests.helpers import ROOT
+from pymc_miis.samplers.registry import STRATEGIES
+from tests.helpers import ROOT, SEED, assert_means
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -17,11 +20,27 @@ def code_of(page):
     return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), flags=re.DOTALL))
 
 
+def run(page):
+    names, registered = {"__name__": __name__}, STRATEGIES.copy()
+    try:
+        with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+            exec(compile(code_of(page), page.name, "exec", dont_inherit=True), names)
+    finally:
+        STRATEGIES[:] = registered
+        pyplot.close("all")
+    return names
+
+
 @pytest.mark.parametrize("page", filter(code_of, PAGES), ids=lambda page: page.name)
 def test_page(page):
-    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
-        exec(compile(code_of(page), page.name, "exec"), {"__name__": "page"})
-    pyplot.close("all")
+    assert "miis" in run(page)
+
+
+def test_the_contributors_strategy_samples_its_model_rightly(monkeypatch):
+    monkeypatch.setattr(pm, "sample", functools.partial(pm.sample, random_seed=SEED))
+    idata = run(ROOT / "docs" / "contributing.md")["idata"]
+    assert set(miis.diagnose(idata)["proposal"]) == {"grid"}
+    assert_means(idata, {"x": [1, 3]}, least_ess=300)
 
 
 def test_the_api_page_lists_every_public_name():
