@@ -134,6 +134,17 @@ def test_generated_models(number):
         assert np.nanmedian(verdict.ess) > 20
 
 
+@pytest.mark.parametrize("number", [10170, 10260])
+def test_a_steep_wall_does_not_hold_a_field_still(number):
+    generated = generate(number)
+    assert "wall of steepness" in generated.label
+    idata = sample(miis.MIISGibbs(model=generated.model), 2000, tune=300, model=generated.model)
+    assert set(miis.diagnose(idata, show="choice").query("outcome == 'chosen'")["strategies"]) == {
+        "latent_gaussian"
+    }
+    assert_means(idata, {"u": generated.means["u"]}, methods=["mc"], least_ess=40)
+
+
 def test_the_generators_quadrature_agrees_with_a_closed_form():
     generated = generate(4)
     assert generated.label.startswith("truncation at 3.46")

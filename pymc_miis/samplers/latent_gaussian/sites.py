@@ -13,6 +13,7 @@ from pymc_miis.graph.numeric import evaluate
 _NARROW = 1e-3  # in sds: a spread over which any smooth row is quadratic
 # A row's relative change over its stencil. With less its bend is rounding, with more no quadratic.
 _LEAST_CHANGE, _MOST_CHANGE = 1e-6, 0.1
+_MOST_CURVATURE = 4.0
 _MOST_WIDTHS, _WIDENING = 8, 30.0
 
 
@@ -50,7 +51,7 @@ def fit_site(
 
     found = np.full((len(centre), 1), np.nan)
     if averaged:
-        found = stencil.fit(values_at(np.ones(len(centre))))
+        found = _trusted(stencil.fit(values_at(np.ones(len(centre)))), signs, size)
     if not np.isfinite(found).all():
         site_values, widths = _narrowly(values_at, len(centre))
         narrow = stencil.fit(site_values) / widths[:, None]
@@ -66,6 +67,17 @@ def fit_site(
     curvature = np.einsum("rki,rkj->rij", inverse, np.einsum("rkl,rlj->rkj", curvature, inverse))
     linear = np.einsum("rki,rk->ri", inverse, gradient) + np.einsum("rij,rj->ri", curvature, centre)
     return Quadratics(linear, curvature)
+
+
+def _trusted(fits: NDArray, signs: NDArray, size: int) -> NDArray:
+    """Shrink the rows whose fit would narrow their predictors by more than a trust region allows.
+
+    In units of the predictors' spread, no settled site has a curvature above one. A steep wall at
+    the stencil's edge gives a far larger one, which would hold the field still.
+    """
+    _, curvature = quadratic.unpack(fits, size)
+    total = np.einsum("rii->r", curvature) * signs
+    return fits / np.fmax(total / (_MOST_CURVATURE * size), 1.0)[:, None]
 
 
 def _narrowly(values_at: Callable[[NDArray], NDArray], n_rows: int) -> tuple[NDArray, NDArray]:
