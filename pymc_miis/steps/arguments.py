@@ -64,9 +64,9 @@ def variable_names(model: Model, variables: Variables) -> list[str]:
                 f"{label} {cause}, so it cannot be sampled. Pass free variables of the model: "
                 f"{', '.join(x.name for x in model.free_RVs)}."
             )
-        if (owner := owned.get(variable.name)) and owner.is_binding:
+        if reason := owned.get(variable.name):
             raise ValueError(
-                f"{label} {owner.reason}. This step would ignore that prior, and the draws would "
+                f"{label} {reason}. This step would ignore that prior, and the draws would "
                 "be wrong. Leave the variable out of vars, blocks and proposal, so that its own "
                 "step samples it."
             )

@@ -5,7 +5,6 @@ that density would take it for flat. PyMC's own distributions all state their pr
 """
 
 import contextlib
-from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -17,29 +16,25 @@ from pytensor.graph.traversal import ancestors
 from pymc_miis import _compat
 
 
-class Owner(NamedTuple):
-    """Why a variable is left to another step, and whether we could not sample it if asked to."""
+def owners(model: Model) -> dict[str, str]:
+    """Map each variable that is left to another step to the reason.
 
-    reason: str
-    is_binding: bool
-
-
-def owners(model: Model) -> dict[str, Owner]:
-    """Map each variable that is left to another step to the reason."""
+    A step's claim on a variable with a real log density is only an offer to sample it.
+    """
     found, steps = {}, _compat.other_step_classes()
     for variable in filter(_compat.is_users_distribution, model.free_RVs):
-        name = variable.name
-        if claimant := next((x for x in steps if _claims(x, variable)), None):
+        claimant = next((x for x in steps if _claims(x, variable)), None)
+        if claimant and _is_flat(model, variable, within_bounds=True):
             reason = f"has its prior in its own step, {claimant.__name__}, and not in its logp"
-            found[name] = Owner(reason, _is_flat(model, variable, within_bounds=True))
+            found[variable.name] = reason
         elif not _compat.is_custom(variable) and lacks_prior(model, variable) and _draws(variable):
             reason = "can be drawn from but has a constant logp, so only its own step has its prior"
-            found[name] = Owner(reason, True)
-    for name in [name for name, owner in found.items() if owner.is_binding]:
+            found[variable.name] = reason
+    for name, reason in list(found.items()):
         # What a hidden prior says of its parameters is missing from their conditionals too.
         behind = set(ancestors(model[name].owner.inputs, blockers=model.basic_RVs))
         for parent in (x for x in model.free_RVs if x in behind):
-            found[parent.name] = Owner(f"is a parameter of {name!r}, which {found[name][0]}", True)
+            found[parent.name] = f"is a parameter of {name!r}, which {reason}"
     return found
 
 

@@ -217,7 +217,8 @@ def test_a_hidden_jump_is_not_erased():
     with pm.Model():
         x = pm.Normal("x")
         pm.Normal("y", x)
-        pm.Potential("p", (x - 0.3) / pt.sqrt((x - 0.3) ** 2))
+        # Without the addend, PyTensor 2.38 rewrites this root to NaN for every x below 0.3.
+        pm.Potential("p", (x - 0.3) / pt.sqrt((x - 0.3) ** 2 + 1e-300))
         idata = sample(miis.MIISGibbs())
     mean = np.sinh(1) * 2 * stats.norm.pdf(0.3) / (np.e - 2 * np.sinh(1) * stats.norm.cdf(0.3))
     assert_means(idata, {"x": mean, "y": mean}, least_ess=400)

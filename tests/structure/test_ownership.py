@@ -107,12 +107,13 @@ def test_priors_that_are_meant_to_be_flat_are_sampled():
     assert_means(idata, dict(zip("abcdef", range(1, 7), strict=True)))
 
 
-def test_a_claimed_variable_with_a_real_logp_can_still_be_named():
+def test_a_claimed_variable_with_a_real_logp_is_sampled():
     with pm.Model():
-        claimed = pm.CustomDist("claimed", logp=lambda value: -((value - 2) ** 2))
+        pm.CustomDist("claimed", logp=lambda value: -((value - 2) ** 2))
         pm.Normal("x")
-        assert [x.name for x in miis.MIISGibbs().vars] == ["x"]
-        assert_means(sample(miis.MIISGibbs([claimed, "x"]), 300), {"claimed": 2})
+        step = miis.MIISGibbs()
+        assert [x.name for x in step.vars] == ["claimed", "x"]
+        assert_means(sample(step, 300), {"claimed": 2})
 
 
 def test_a_flat_variable_that_another_step_moves_too_is_refused():
