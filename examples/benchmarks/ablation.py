@@ -20,7 +20,7 @@ import pytensor.tensor as pt
 from pytensor.compile.ops import wrap_py
 
 import pymc_miis as miis
-from examples.benchmarks import everyday, study
+from examples.benchmarks import everyday, hierarchies, study
 from pymc_miis.adaptation.costs import DRAW_COST
 from pymc_miis.samplers.registry import STRATEGIES, parts
 from tests.models import discrete, gallery, real, structured
@@ -56,13 +56,25 @@ def dense_block() -> Entry:
     return model, ["x"]
 
 
+def correlated_block() -> Entry:
+    """Values that a sum over all of them reads, with three directions far wider than the rest."""
+    loadings = np.random.default_rng(0).normal(size=(60, 3))
+    root = np.linalg.cholesky(np.linalg.inv(0.01 * np.eye(60) + loadings @ loadings.T))
+    with pm.Model() as model:
+        x = pm.Flat("x", shape=60)
+        pm.Potential("t", -45 * pt.log1p(((x @ root) ** 2).sum() / 30))
+    return model, ["x"]
+
+
 MODELS: dict[str, Callable[[], Entry]] = {**gallery.MODELS, **everyday.MODELS, **discrete.MODELS}
 MODELS["VerbAgg"] = lambda: (real.verbagg(), ["beta", "sigma"])
 MODELS["Chi sites"] = lambda: (real.chi_sites(), ["rates"])
 # The real models do not reach the parts that serve these.
 MODELS["VerbAgg in blocks"] = MODELS["VerbAgg"]
-MODELS |= {x.__name__: x for x in (curved_black_box, heavy_tails, two_modes, dense_block)}
-_BLOCKS = {"VerbAgg in blocks": [["beta", "sigma"]]}
+MODELS["Exam in blocks"] = lambda: (hierarchies.exam(True), ["beta", "sigma", "tau"])
+_MADE_UP = curved_black_box, heavy_tails, two_modes, dense_block, correlated_block
+MODELS |= {x.__name__: x for x in _MADE_UP}
+_BLOCKS = {"VerbAgg in blocks": [["beta", "sigma"]], "Exam in blocks": [["beta", "sigma", "tau"]]}
 _PATIENCE = 4  # times the default's seconds, after which a run is given up
 _MOST_GAIN = 1e3
 _TUNE = 300
@@ -97,6 +109,11 @@ def _within(seconds: float) -> Iterator[None]:
     signal.setitimer(signal.ITIMER_VIRTUAL, seconds)
     try:
         yield
+    except Exception as error:
+        # numba wraps an exception that interrupts it.
+        if seconds and not signal.getitimer(signal.ITIMER_VIRTUAL)[0]:
+            raise _TooSlow from error
+        raise
     finally:
         signal.setitimer(signal.ITIMER_VIRTUAL, 0)
 
