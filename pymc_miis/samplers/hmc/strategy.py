@@ -19,7 +19,7 @@ from pymc_miis.samplers.base.move import Move
 from pymc_miis.samplers.base.plans import BlockPlan, Candidate, Region
 from pymc_miis.samplers.base.strategy import NotApplicable, Problem, Strategy
 from pymc_miis.samplers.hmc.metric import MetricCovariance
-from pymc_miis.samplers.hmc.trajectory import PATH_PARTICLES, WindowedHMC
+from pymc_miis.samplers.hmc.trajectory import PATH_PARTICLES, Trajectory
 from pymc_miis.structure.blocks import gibbs_groups
 
 
@@ -28,7 +28,7 @@ class TrajectoryPlan(HamiltonianPlan):
     def build(self, builder: Builder, random: Random) -> Move:
         function = self.gradient(builder.joint)
         assert function is not None
-        proposer = WindowedHMC(
+        proposer = Trajectory(
             builder.cloud(self.elements, self.n_particles, random),
             function,
             builder.options.switches,
@@ -49,7 +49,7 @@ class _Trajectories(Candidate):
 class HMC(Strategy):
     name = "hmc"
     joint_label = "trajectory"
-    parts = ("low_rank", "windows")
+    parts = ("low_rank",)
     shortcut = Shortcut.GRADIENT
 
     def plan_block(self, problem: Problem, names: list[str], peers: list[str]) -> BlockPlan | None:
@@ -85,14 +85,11 @@ class HMC(Strategy):
         may_pay = problem.options.adapt and region.is_coupled
         if not (is_required or may_pay or problem.forces(self)):
             return []
-        count = min(block.n_particles for block in own)
-        if not is_required:
-            count = min(count, PATH_PARTICLES)
         # This guess spares most models the building of a gradient.
         units = max(
             sum(problem.densities.target(x.elements).density.cost for x in block.updates)
             for block in own
         )
         cost = trajectory_cost(units, region.elements.size)
-        move = TrajectoryPlan(region.elements[None], count)
+        move = TrajectoryPlan(region.elements[None], PATH_PARTICLES)
         return [_Trajectories(self.name, [move], cost, combines=True, is_required=is_required)]

@@ -1,4 +1,4 @@
-"""The particles of windowed HMC, and the tuning of its step size and duration."""
+"""The path of HMC, and the tuning of its step size and duration."""
 
 import math
 
@@ -23,32 +23,27 @@ from pymc_miis.samplers.base.switches import Switches
 from pymc_miis.samplers.hmc import metric
 from pymc_miis.samplers.hmc.metric import Metric
 
-PATH_PARTICLES = 8
+PATH_PARTICLES = 2
 _SHORTEST_DURATION = 1.3  # a unit Gaussian forgets its start at pi / 2
 _TURNING = 0.15  # the share of paths that make a U-turn; longer ones mostly come back
 _MOST_STEPS = 512.0  # as far as NUTS moves with its deepest tree
-_STEPS_PER_PARTICLE = 4  # windows average the energy error, at a quarter more steps
 _DIVERGENCE = 1000.0  # an error of the energy at which a path has blown up, as for NUTS
 
 
-class WindowedHMC(Hamiltonian):
-    """Two windows of consecutive leapfrog steps, one at each end of a path.
+class Trajectory(Hamiltonian):
+    """The two particles are the ends of a path of leapfrog steps.
 
-    The auxiliary variable is the momentum. The retained particle has a uniform slot, and the path
-    runs forwards and backwards from it. Leapfrog is reversible and keeps volume, so every particle
-    would have produced the same path, and its correction is minus its kinetic energy. The pick is
-    the far one, so it nearly always lies in the other window.
+    The auxiliary variable is the momentum. Leapfrog is reversible and keeps volume, so each end
+    would have led to the other, and its correction is minus its kinetic energy. The far pick
+    between two particles is Metropolis's rule.
     """
 
     metric: Metric
     step: StepSizes
     duration: StepSizes
-    _first_momentum: Floats
-    _first_velocity: Floats
     _momentum: Floats
     _velocity: Floats
     _acceleration: Floats
-    _widest_window: int
     _n_steps: float  # a running mean
     _acceptance: float
     _turned: float
@@ -58,13 +53,11 @@ class WindowedHMC(Hamiltonian):
 
     def __init__(self, cloud: Cloud, function: Gradient, switches: Switches) -> None:
         super().__init__(cloud, function)
-        _, size, count = cloud.points.shape
+        size = cloud.points.shape[1]
         self._switches = switches
-        self._widest_window = count // 2 if switches.allows("hmc.windows") else 1
         self.metric = Metric(size)
         self.step = StepSizes(0.5 * size**-0.25, highest=2.0)
         self.duration = StepSizes(2.0, lowest=_SHORTEST_DURATION)
-        self._first_momentum, self._first_velocity = np.zeros((2, size))
         self._momentum, self._velocity, self._acceleration = np.zeros((3, size))
         self._draws, self._gradients = np.zeros((2, metric.draws_kept(size), size))
         # The log density at the end of the last window, and its rise in that window.
@@ -127,31 +120,27 @@ class WindowedHMC(Hamiltonian):
 
     @routine
     def _propose(self) -> int:
-        cloud, random, momentum = self.cloud, self.cloud.random, self._first_momentum
-        points = cloud.points[0]
-        size, count = points.shape
+        cloud, random, momentum = self.cloud, self.cloud.random, self._momentum
+        points, position = cloud.points[0], self.gradient.position
         fill_normal(random, momentum, self._acceleration)
         metric.stretch(self.metric, momentum, np.float64(-0.5))
         batched.divide(momentum, self.metric.scales)
-        metric.times_covariance(self.metric, momentum, self._first_velocity)
+        metric.times_covariance(self.metric, momentum, self._velocity)
 
         step = step_size.jittered(self.step, 0, random)
         duration = self.duration.values[0] * (0.5 + uniform(random))
-        length = int(min(max(np.rint(duration / step), 1.0), _MOST_STEPS))
-        width = max(min(self._widest_window, length // _STEPS_PER_PARTICLE), 1)
-        slot = int(uniform(random) * 2 * width)
-        self._n_steps += (length + width - 1 - self._n_steps) / min(self.iteration + 1, 16)
+        n_steps = int(min(max(np.rint(duration / step), 1.0), _MOST_STEPS))
+        self._n_steps += (n_steps - self._n_steps) / min(self.iteration + 1, 16)
 
-        for n in range(count):
-            cloud.log_density[0, n] = 0.0
-            cloud.log_correction[0, n] = -np.inf
-        for i in range(size):
-            points[i, slot] = cloud.state[cloud.elements[0, i]]
-        cloud.slot[0] = slot
-        cloud.log_density[0, slot] = self.gradient.here[0]
-        cloud.log_correction[0, slot] = -batched.dot(momentum, self._first_velocity) / 2
+        for i in range(len(position)):
+            position[i] = points[i, 0] = points[i, 1] = cloud.state[cloud.elements[0, i]]
+        cloud.slot[0] = 0
+        cloud.log_density[0, 0] = self.gradient.here[0]
+        cloud.log_correction[0, 0] = -batched.dot(momentum, self._velocity) / 2
+        cloud.log_density[0, 1] = 0.0
+        cloud.log_correction[0, 1] = -np.inf
         self._acceptance = self._turned = 0.0
-        return _integrate(self, step, length, width) or _integrate(self, -step, length, width)
+        return _integrate(self, step, n_steps)
 
     @routine
     def _observe(self) -> int:
@@ -169,7 +158,7 @@ class WindowedHMC(Hamiltonian):
 
 
 @inner
-def _kick(hmc: WindowedHMC, length: float) -> float:
+def _kick(hmc: Trajectory, length: float) -> float:
     """Change the momentum by the gradient, and return the kinetic energy."""
     momentum, velocity = hmc._momentum, hmc._velocity
     gradient, acceleration = hmc.gradient.values, hmc._acceleration
@@ -182,58 +171,44 @@ def _kick(hmc: WindowedHMC, length: float) -> float:
 
 
 @inner
-def _integrate(hmc: WindowedHMC, step: float, length: int, width: int) -> int:
-    """Run from the retained particle to one end of the path, or until the path diverges."""
+def _integrate(hmc: Trajectory, step: float, n_steps: int) -> int:
+    """Run from the retained particle, and store the path's end unless the path diverges."""
     cloud, gradient, momentum = hmc.cloud, hmc.gradient, hmc._momentum
-    points, slot, position = cloud.points[0], cloud.slot[0], gradient.position
-    start = slot if slot < width else slot - width + length  # in steps from the path's beginning
-    n_steps = length + width - 1 - start if step > 0 else start
-    if n_steps == 0:
-        return 0
-    first_energy = -cloud.log_density[0, slot] - cloud.log_correction[0, slot]
-    for i in range(len(position)):
-        position[i] = points[i, slot]
-    batched.copy(momentum, hmc._first_momentum)
-    batched.copy(hmc._velocity, hmc._first_velocity)
+    points, position = cloud.points[0], gradient.position
+    first_energy = -cloud.log_density[0, 0] - cloud.log_correction[0, 0]
     batched.copy(gradient.result, gradient.here)
     metric.times_covariance(hmc.metric, gradient.values, hmc._acceleration)
-    for done in range(1, n_steps + 1):
+    kinetic = energy_error = 0.0
+    for _ in range(n_steps):
         if not _kick(hmc, step / 2) < np.inf:
-            break
+            return 0
         batched.add_multiple(position, step, hmc._velocity)
         if run(gradient.evaluate):
             return 1
         log_density = gradient.result[0]
         if log_density == np.inf:
             # The kernel decides whether the density is really unbounded.
-            free = 0
-            while cloud.log_correction[0, free] > -np.inf:
-                free += 1
-            _store(hmc, free, 0.0)
-            break
+            _store_end(hmc, 0.0)
+            return 0
         metric.times_covariance(hmc.metric, gradient.values, hmc._acceleration)
         kinetic = _kick(hmc, step / 2)
         energy_error = kinetic - log_density - first_energy
         if not energy_error < _DIVERGENCE:
-            break
+            return 0
         receding = 0.0
         for i in range(len(position)):
-            receding += momentum[i] * (position[i] - points[i, slot])
-        if receding * step < 0:
+            receding += momentum[i] * (position[i] - points[i, 0])
+        if receding < 0:
             hmc._turned = 1.0
-        place = start + done if step > 0 else start - done
-        if place < width or place >= length:
-            particle = place if place < width else place - length + width
-            _store(hmc, particle, kinetic)
-            if (particle < width) != (slot < width):
-                hmc._acceptance += math.exp(min(-energy_error, 0.0)) / width
+    _store_end(hmc, kinetic)
+    hmc._acceptance = math.exp(min(-energy_error, 0.0))
     return 0
 
 
 @inner
-def _store(hmc: WindowedHMC, particle: int, kinetic: float) -> None:
+def _store_end(hmc: Trajectory, kinetic: float) -> None:
     cloud, position = hmc.cloud, hmc.gradient.position
     for i in range(len(position)):
-        cloud.points[0, i, particle] = position[i]
-    cloud.log_density[0, particle] = hmc.gradient.result[0]
-    cloud.log_correction[0, particle] = -kinetic
+        cloud.points[0, i, 1] = position[i]
+    cloud.log_density[0, 1] = hmc.gradient.result[0]
+    cloud.log_correction[0, 1] = -kinetic

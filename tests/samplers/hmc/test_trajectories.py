@@ -11,7 +11,7 @@ import pymc_miis as miis
 from pymc_miis.adaptation import choice
 from pymc_miis.adaptation.choice import Measurement
 from pymc_miis.samplers.hmc.metric import Metric
-from pymc_miis.samplers.hmc.trajectory import WindowedHMC
+from pymc_miis.samplers.hmc.trajectory import Trajectory
 from pymc_miis.sweep.trials import Trials
 from tests.helpers import assert_means, chain_of, sabotage, sample, stat, without_guards
 from tests.models import targets
@@ -48,7 +48,7 @@ def test_a_path_without_its_kinetic_energy_is_caught(monkeypatch):
         correction = path.cloud.log_correction
         correction[np.isfinite(correction)] *= 0.7
 
-    sabotage(monkeypatch, WindowedHMC, drop)
+    sabotage(monkeypatch, Trajectory, drop)
     with pytest.raises(AssertionError, match="errors from"):
         check_skewed()
 
