@@ -22,6 +22,8 @@ from pymc_miis.samplers.hmc.metric import MetricCovariance
 from pymc_miis.samplers.hmc.trajectory import PATH_PARTICLES, Trajectory
 from pymc_miis.structure.blocks import gibbs_groups
 
+_BLOCK_PARTICLES = 8  # room for the particles of any joint move that stands in, such as a field's
+
 
 @dataclass(frozen=True, eq=False)
 class TrajectoryPlan(HamiltonianPlan):
@@ -69,7 +71,7 @@ class HMC(Strategy):
             self.name,
             "trajectory",
             Traits(replaceable=True),
-            problem.options.n_particles or PATH_PARTICLES,
+            problem.options.n_particles or _BLOCK_PARTICLES,
             groups=coupling.together().batches(),
             updates=[],
             culprits=coupling.culprits(),
