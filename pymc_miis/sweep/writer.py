@@ -165,10 +165,8 @@ class Writer(Struct):
         self._features, self._controls = stats["feature"], stats["control"]
         self._invalid = stats["invalid"]
         self._checksum_weights, self._checksums = recorder.checksum_weights, stats["checksum"]
-        self._outputs, self._output_starts = (
-            np.zeros(recorder.final.edges[-1]),
-            recorder.final.edges,
-        )
+        self._output_starts = recorder.final.edges
+        self._outputs = np.zeros(self._output_starts[-1])
 
     def expect(self, particles: bool, gradients: bool) -> None:
         """Note which stats the coming draws fill."""

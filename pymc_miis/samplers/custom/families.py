@@ -14,6 +14,7 @@ from pymc_miis.density.evaluator import Evaluator, Values
 from pymc_miis.graph.nodes import Node
 from pymc_miis.samplers.base.designs import is_mirrored
 from pymc_miis.samplers.base.proposal import Conditional, Particles, Proposal
+from pymc_miis.structure.transforms import integer_elements
 
 _BISECTIONS = 64
 
@@ -117,8 +118,7 @@ class Distributions:
         own = graph.elements([part.name for part in parts])
         places[own] = np.arange(own.size)
         self._order = places[elements]
-        is_integer = graph.elements([part.name for part in parts if graph.is_discrete(part.name)])
-        self._is_integer = np.isin(elements, is_integer)
+        self._is_integer = integer_elements(graph)[elements]
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Distributions":
         return self  # it holds compiled functions, and nothing that a chain changes

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from pymc_miis.adaptation import quadratic
 from pymc_miis.adaptation.newton import LogDensity, find_mode
+from pymc_miis.adaptation.optimiser import finite_or_lowest
 
 LARGEST_SEARCH = 12  # coordinates; in more, a start seldom falls into a second basin
 MOST_SEPARATE_MODES = 8
@@ -87,7 +88,7 @@ class ModeSearch:
             raise
         except Exception:
             return np.full(points.shape[::2], -np.inf)
-        return np.where(np.isfinite(log_densities), log_densities, -np.inf)
+        return finite_or_lowest(log_densities)
 
     def _dispersed(self, centre: NDArray, root: NDArray, hints: NDArray) -> tuple[NDArray, int]:
         """Return starts, first those on the way to which the density rises again, and how many."""

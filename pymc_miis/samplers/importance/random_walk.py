@@ -77,10 +77,8 @@ class RandomWalk(FittedProposer):
         for group in range(n_groups):
             scale = self._steps.values[group]
             for i in range(size):
-                value, is_integer = (
-                    cloud.state[cloud.elements[group, i]],
-                    self._is_integer[group, i],
-                )
+                value = cloud.state[cloud.elements[group, i]]
+                is_integer = self._is_integer[group, i]
                 spread = value + (uniform(cloud.random) - 0.5) if is_integer else value
                 own, fresh = scale * normal[0, i, group], 0.0
                 self.placed[group, i, 0], cloud.points[group, i, 0] = spread, value

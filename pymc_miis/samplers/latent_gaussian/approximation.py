@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from pymc_miis.adaptation.initialisation import climbing_rise, far_rise
-from pymc_miis.adaptation.optimiser import Expansion, maximise
+from pymc_miis.adaptation.optimiser import Expansion, finite_or_lowest, maximise
 from pymc_miis.density.conditional import Density
 from pymc_miis.density.evaluator import Evaluator
 from pymc_miis.graph.model import ModelGraph
@@ -104,10 +104,8 @@ class Approximation(Struct):
             self._unseen, np.flatnonzero(is_moved & precision.shaping)
         )
         self._is_integer = integer_elements(graph)[precision.inputs]
-        self._is_bounded, self._refitted_at = (
-            np.isfinite(saturation_limits(graph, precision.inputs)),
-            0,
-        )
+        self._is_bounded = np.isfinite(saturation_limits(graph, precision.inputs))
+        self._refitted_at = 0
         self.elements, self.inputs, size = precision.elements, precision.inputs, precision.size
         self.factor = Cholesky(precision, atoms, state, plan.n_particles)
         self._compute, self.here = self.factor.compute, np.zeros(self.factor.numbers.shape[1])
@@ -199,9 +197,7 @@ class Approximation(Struct):
         states = np.repeat(self.state[:, None], WIDTH, axis=1)
         states[self.inputs], states[self.elements] = setting[:, None], self._columns[0, :-1]
         log_densities = self.joint(states[:, 0].copy(), states[None, self.members])[0]
-        return np.where(np.abs(log_densities) < np.inf, log_densities, -np.inf), states[
-            self.elements
-        ]
+        return finite_or_lowest(log_densities), states[self.elements]
 
     def _fit_sites(self, columns: NDArray, averaged: bool, share: float) -> None:
         """Fit the sites around `columns`, and factor the result."""
@@ -253,10 +249,8 @@ class Approximation(Struct):
         hyperparameters = hyperparameters[spread[hyperparameters] > 0][:_MOST_SHIFTS]
         if hyperparameters.size and not self._switches.allows("latent_gaussian.shifts"):
             hyperparameters = hyperparameters[:0]
-        shifts, self._fits = (
-            np.zeros((len(hyperparameters), len(self.elements))),
-            copy.deepcopy(held),
-        )
+        shifts = np.zeros((len(hyperparameters), len(self.elements)))
+        self._fits = copy.deepcopy(held)
         for row, sign in itertools.product(range(len(hyperparameters)), (1, -1)):
             offset = np.zeros(len(origin))
             offset[hyperparameters[row]] = sign * spread[hyperparameters[row]] / 2

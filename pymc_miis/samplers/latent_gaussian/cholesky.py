@@ -171,11 +171,8 @@ def _decompose(factor: Cholesky, batch: int) -> None:
 def _shift_mean(factor: Cholesky, batch: int) -> None:
     linear, distances = factor.numbers[batch][len(factor._work) :], factor._work[0]
     for k in range(len(factor.shifting)):
-        given, reach, shifts = (
-            factor.settings[factor.shifting[k]],
-            factor.reach[k],
-            factor.shifts[k],
-        )
+        given = factor.settings[factor.shifting[k]]
+        reach, shifts = factor.reach[k], factor.shifts[k]
         for lane in range(WIDTH):
             distances[lane] = min(
                 max(given[batch * WIDTH + lane] - factor.origin[k], -reach), reach
@@ -206,12 +203,8 @@ def solve_batch(factor: Cholesky, batch: int, values: Floats2, coarseness: Float
 
     A lane's coarseness is above one if its results are too large for their sds.
     """
-    numbers, starts, rows, size = (
-        factor.numbers[batch],
-        factor.starts,
-        factor.rows,
-        len(factor._work),
-    )
+    numbers, starts, rows = factor.numbers[batch], factor.starts, factor.rows
+    size = len(factor._work)
     below, most = numbers[2 * size :], get(factor.table[batch], 0) * 0.0
     for j in range(size - 1, -1, -1):
         total = get(values, j)

@@ -95,12 +95,8 @@ class FieldTransport(Transform):
 
     @routine
     def _unwhiten(self) -> int:
-        cloud, factor, whitened, values = (
-            self._cloud,
-            self.field.factor,
-            self._whitened,
-            self._values,
-        )
+        cloud, factor = self._cloud, self.field.factor
+        whitened, values = self._whitened, self._values
         points, rows, given = self.points, self._member_rows, cloud.points[0]
         size, count = len(whitened) - 1, points.shape[1]
         for i in range(self._n_leaders):
