@@ -44,11 +44,17 @@ def _power_of_two(rounded: Vector, shift: int = 0) -> Vector:
 
 def _reduced_exp(x: Vector) -> tuple[Vector, Vector]:
     """Return (m, k + _ROUNDER) such that exp(x) = m * 2**k."""
+    series, rest, rounded = _exp_series(x)
+    return series.times_plus(rest, 1.0), rounded
+
+
+def _exp_series(x: Vector) -> tuple[Vector, Vector, Vector]:
+    """Return (s, r, k + _ROUNDER) such that exp(x) = (1 + s * r) * 2**k."""
     rounded = x.times_plus(1 / math.log(2), _ROUNDER)
     exponent = rounded - _ROUNDER
     rest = exponent.times_plus(-_LOG2_LOW, exponent.times_plus(-_LOG2_HIGH, x))
-    series = _polynomial(rest, [1 / math.factorial(power) for power in range(1, 13)])
-    return series.times_plus(rest, 1.0), rounded
+    series = _polynomial(rest, [1 / math.factorial(power) for power in range(1, 14)])
+    return series, rest, rounded
 
 
 def _exp(x: Vector) -> Vector:
@@ -57,6 +63,18 @@ def _exp(x: Vector) -> Vector:
     # Two factors reach the subnormal numbers and infinity.
     half = (rounded - _ROUNDER).times_plus(0.5, _ROUNDER)
     return mantissa * _power_of_two(half) * _power_of_two(rounded - (half - _ROUNDER))
+
+
+def _expm1(x: Vector) -> Vector:
+    x = x.compare("olt", -40.0).choose(-40.0, x)
+    series, rest, rounded = _exp_series(x.compare("ogt", 710.0).choose(710.0, x))
+    half = _power_of_two(rounded, -1)  # the whole power would overflow too early
+    return (series * rest).times_plus(half, half - 0.5) * 2.0
+
+
+def _tanh(x: Vector) -> Vector:
+    fall = _expm1(x.intrinsic("fabs") * -2.0)
+    return (fall / (fall + 2.0)).intrinsic("copysign", x)
 
 
 def _exp_of_minus_size(x: Vector) -> Vector:
@@ -104,7 +122,7 @@ def _sigmoid(x: Vector) -> Vector:
 
 
 def _log1mexp(x: Vector) -> Vector:
-    near_zero = _log(-call("expm1", [x]))
+    near_zero = _log(-_expm1(x))
     return x.compare("olt", -math.log(2)).choose(_log1p(-_exp(x)), near_zero)
 
 
@@ -182,12 +200,14 @@ def _extreme(relation: str) -> Callable[[Vector, Vector], Vector]:
 
 
 _FUNCTIONS: dict[str, Callable[..., Vector]] = {
-    "add": lambda x, y: x.binary("fadd contract", y),
-    "sub": lambda x, y: x.binary("fsub contract", y),
-    "mul": lambda x, y: x.binary("fmul contract", y),
+    # These are never fused into one multiply-add. Two loops that compute one value would then
+    # round it differently, and a check such as that a softmax is at most 1 would fail at random.
+    "add": lambda x, y: x + y,
+    "sub": lambda x, y: x - y,
+    "mul": lambda x, y: x * y,
     "div": lambda x, y: x / y,
     "neg": lambda x: -x,
-    "sqr": lambda x: x.binary("fmul contract", x),
+    "sqr": lambda x: x * x,
     "reciprocal": lambda x: x.like(1.0) / x,
     "abs": lambda x: x.intrinsic("fabs"),
     "sign": lambda x: x.compare("one", 0.0).choose(x.like(1.0).intrinsic("copysign", x), x),
@@ -204,6 +224,8 @@ _FUNCTIONS: dict[str, Callable[..., Vector]] = {
     "isinf": lambda x: _number(x.intrinsic("fabs").compare("oeq", math.inf)),
     "switch": lambda condition, yes, no: _truth(condition).choose(yes, no),
     "exp": _exp,
+    "expm1": _expm1,
+    "tanh": _tanh,
     "log": _log,
     "log1p": _log1p,
     "log1mexp": _log1mexp,
@@ -213,7 +235,7 @@ _FUNCTIONS: dict[str, Callable[..., Vector]] = {
 }
 _INTRINSICS = {"sqrt", "floor", "ceil", "trunc", "rint", "round", "pow", "sin", "cos"}
 _C_LIBRARY = {
-    "expm1": "expm1", "tan": "tan", "sinh": "sinh", "cosh": "cosh", "tanh": "tanh",
+    "tan": "tan", "sinh": "sinh", "cosh": "cosh",
     "arcsin": "asin", "arccos": "acos", "arctan": "atan", "arctan2": "atan2",
     "arcsinh": "asinh", "arccosh": "acosh", "arctanh": "atanh", "log2": "log2", "log10": "log10",
 }  # fmt: skip

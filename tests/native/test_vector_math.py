@@ -12,6 +12,8 @@ from pymc_miis.native import arrays
 WIDE = np.longdouble
 EXACT = {
     "exp": np.exp,
+    "expm1": np.expm1,
+    "tanh": np.tanh,
     "log": np.log,
     "log1p": np.log1p,
     "softplus": lambda x: np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))),
