@@ -31,6 +31,7 @@ from pymc_miis._compat.ops import (
     operations,
     scalar_op,
     scipy_name,
+    sign_and_log_determinant,
     stand_in,
     stored_value,
 )
@@ -108,6 +109,7 @@ __all__ = [
     "scalar_op",
     "scan_parts",
     "scipy_name",
+    "sign_and_log_determinant",
     "simplify",
     "simplify_for_gradient",
     "stand_in",

@@ -1,6 +1,7 @@
 """What PyTensor's Ops and variables are, and what is inside them."""
 
 import inspect
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -143,3 +144,9 @@ def is_wrapped_function_without_home(value: object) -> bool:
         return True
     by_value = ("__main__", "__mp_main__", *cloudpickle.list_registry_pickle_by_value())
     return any(f"{module}.".startswith(f"{name}.") for name in by_value)
+
+
+def sign_and_log_determinant(matrices: Variable) -> list[Variable]:
+    """PyTensor's own `slogdet` overflows, unless a compiling mode rewrites it."""
+    kind = sys.modules[pt.linalg.slogdet.__module__].SLogDet
+    return Blockwise(kind())(matrices, return_list=True)

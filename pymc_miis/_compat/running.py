@@ -17,6 +17,7 @@ from pytensor.link.vm import VMLinker
 
 from pymc_miis._compat.ops import is_black_box, operations
 from pymc_miis._compat.rewrites import inline, simplified_inner_graph, without_compiler
+from pymc_miis._compat.ufuncs import light_rewriter, numpy_function
 
 
 def perform(node: Apply, values: Sequence[Any]) -> list[Any]:
@@ -27,6 +28,8 @@ def perform(node: Apply, values: Sequence[Any]) -> list[Any]:
 
 def performer(node: Apply) -> Callable[..., list[Any]]:
     """Return an Op's Python implementation."""
+    if function := numpy_function(node):
+        return function
     if isinstance(getattr(node.op, "core_op", node.op), OpFromGraph):
         twin = node.clone_with_new_inputs([x.type() for x in node.inputs])
         inputs, outputs = twin.inputs, inline(twin)
@@ -63,7 +66,7 @@ def interpreted_mode(outputs: Sequence[Variable]) -> Mode:
     cores = [getattr(op, "core_op", op) for op in operations(outputs) if is_black_box(op)]
     needs_c = any(type(op).perform is Op.perform or hasattr(op, "c_code") for op in cores)
     linker = VMLinker(use_cloop=False, c_thunks=needs_c and bool(pytensor.config.cxx))
-    return Mode(linker=linker, optimizer=None)
+    return Mode(linker=linker, optimizer=light_rewriter())
 
 
 def compiled_mode() -> Mode:

@@ -80,7 +80,7 @@ class BatchFunction:
             (len(x) for x, flag in zip(arguments, self.batched, strict=True) if flag), default=1
         )
         with np.errstate(all="ignore"):
-            if self._vectorises:
+            if self._vectorises and count > 1:
                 try:
                     results = self._function(True)(*arguments)
                     return np.concatenate([x.reshape(count, -1) for x in results], axis=1).T

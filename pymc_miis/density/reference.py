@@ -1,33 +1,19 @@
 """Run a PyTensor graph Op by Op in NumPy, to check the fused loops without compiling anything."""
 
-import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
+from math import prod
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import ancestors, toposort
-from scipy import special
+from scipy import linalg
 
 from pymc_miis import _compat
 from pymc_miis.graph.model import ModelGraph
 
-# PyTensor's Python code calls these one element at a time, or spends long on its checks.
-_UFUNCS: dict[str, Callable[..., Any]] = {
-    "Add": lambda *addends: functools.reduce(np.add, addends),
-    "Mul": lambda *factors: functools.reduce(np.multiply, factors),
-    "Sub": np.subtract,
-    "Neg": np.negative,
-    "TrueDiv": np.divide,
-    "Sqr": np.square,
-    "Exp": np.exp,
-    "Log": np.log,
-    "Sigmoid": special.expit,
-    "Softplus": lambda x: np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))),
-    "Log1mexp": lambda x: np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
-}
 _EXACT_ON_WHOLE_NUMBERS = {
     "Add", "Sub", "Mul", "TrueDiv", "Sum", "Sqr", "Sqrt", "Pow", "Floor", "Ceil", "Trunc", "Log2",
     "Log10", "RoundHalfToEven", "RoundHalfAwayFromZero", "Sign", "Mod", "IntDiv", "Cast",
@@ -68,9 +54,8 @@ class Interpreter:
             return lambda value, *holds: [
                 value if all(holds) else np.full(np.shape(value), -np.inf)
             ]
-        ufunc = _UFUNCS.get(_compat.op_name(node.op))
-        if ufunc and node.outputs[0].type.dtype == "float64":
-            return lambda *values: [np.asarray(ufunc(*[np.asarray(x, float) for x in values]))]
+        if _compat.op_name(getattr(node.op, "core_op", None)) == "SolveTriangular":
+            return _stacked_solution(node)
         if (scan := _compat.scan_parts(node)) is not None:
             return self._loop(node, scan)
         return _compat.performer(node)
@@ -106,6 +91,21 @@ class Interpreter:
                 results = [_shaken(_compat.op_name(node.op), x, shake) for x in results]
             known.update(zip(node.outputs, results, strict=True))
         return [known[output] for output in self._outputs]
+
+
+def _stacked_solution(node: Apply) -> Callable[..., Sequence[Any]]:
+    """PyTensor would loop in Python over all the rows of data that share one covariance."""
+    core, each = node.op.core_op, _compat.performer(node)
+
+    def solve(matrix: NDArray, vectors: NDArray) -> Sequence[Any]:
+        if core.b_ndim > 1 or prod(matrix.shape[:-2]) > 1 or core.unit_diagonal:
+            return each(matrix, vectors)
+        size = vectors.shape[-1]
+        columns, triangle = vectors.reshape(-1, size).T, matrix.reshape(size, size)
+        solved = linalg.solve_triangular(triangle, columns, lower=core.lower, check_finite=False)
+        return [solved.T.reshape(vectors.shape)]
+
+    return solve
 
 
 def _shaken(name: str, value: Any, shake: Shake) -> Any:
