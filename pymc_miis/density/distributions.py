@@ -23,11 +23,49 @@ def is_distribution(candidate: object) -> bool:
     return isinstance(candidate, Variable) and _compat.is_draw(candidate)
 
 
-class VariableProposal:
-    """The density, CDF, quantiles and draws of `distribution`, for the variable `name`.
+class VariableDraws:
+    """Draws of `distribution`, for the variable `name`. Without a distribution, it is the prior."""
 
-    It may not depend on any variable of `block`. Without a distribution, it is the prior.
-    """
+    def __init__(self, graph: ModelGraph, name: str, distribution: Variable | None = None) -> None:
+        self._graph, self.name = graph, name
+        self._variable = graph.model[name]
+        self._transform = graph.model.rvs_to_transforms[self._variable]
+        source = self._variable if distribution is None else distribution
+        # A fresh node is not taken for the model's own variable when those become values.
+        self._distribution = source.owner.clone().outputs[source.index]
+
+    def _unconstrain(self, value: Variable) -> Variable:
+        """Map to the sampler's scale. A value outside the support becomes NaN."""
+        if _compat.is_circular(self._transform):
+            return pt.switch(abs(value) <= np.pi, value, np.nan)
+        if self._transform is None:
+            return value
+        return self._transform.forward(value, *self._variable.owner.inputs)
+
+    def draw(self, count: int, state: NDArray, rng: np.random.Generator) -> NDArray:
+        """Return independent draws as (element, particle)."""
+        graph, key = self._graph, ("draw", self, count)
+        if key not in graph.functions:
+            stack = change_dist_size(self._distribution, (count,), expand=True)
+            draws = graph.freeze(
+                graph.model.replace_rvs_by_values([self._unconstrain(stack)]), False
+            )
+            sources = {x: shared(np.random.default_rng()) for x in collect_default_updates(draws)}
+            draws = clone_replace(draws, sources)
+            names = sorted(graph.names_behind(draws[0]))
+            options = {"mode": _compat.interpreted_mode(draws), "allow_input_downcast": True}
+            function = _compat.compile_function([graph.inputs[x] for x in names], draws, options)
+            graph.functions[key] = function, names, list(sources.values())
+        function, names, generators = graph.functions[key]
+        for generator in generators:
+            generator.set_value(np.random.default_rng(rng.integers(2**63, size=2)), borrow=True)
+        with np.errstate(all="ignore"):
+            (values,) = function(*(graph.value(name, state) for name in names))
+        return values.reshape(count, -1).T
+
+
+class VariableProposal(VariableDraws):
+    """The density, CDF and quantiles too. It may not depend on any variable of `block`."""
 
     def __init__(
         self,
@@ -36,15 +74,10 @@ class VariableProposal:
         block: Collection[str],
         distribution: Variable | None = None,
     ) -> None:
-        self._graph, self.name = graph, name
-        model = graph.model
-        self._variable = variable = model[name]
-        self._transform = model.rvs_to_transforms[variable]
+        super().__init__(graph, name, distribution)
+        model, variable = graph.model, self._variable
         self._value = model.rvs_to_values[variable]
         self._label = f"The {'prior' if distribution is None else 'proposal'} for {name!r}"
-        source = variable if distribution is None else distribution
-        # A fresh node is not taken for the model's own variable when those become values.
-        self._distribution = source.owner.clone().outputs[source.index]
         self._check_inputs(block)
         self._fit_shape()
         self._constrained, jacobians = self._value, []
@@ -103,14 +136,6 @@ class VariableProposal:
                 "constraint. Use a multivariate distribution with the same support."
             )
 
-    def _unconstrain(self, value: Variable) -> Variable:
-        """Map to the sampler's scale. A value outside the support becomes NaN."""
-        if _compat.is_circular(self._transform):
-            return pt.switch(abs(value) <= np.pi, value, np.nan)
-        if self._transform is None:
-            return value
-        return self._transform.forward(value, *self._variable.owner.inputs)
-
     def _lower(self, build: Callable[[], Variable]) -> Node | None:
         if self._core:
             return None
@@ -141,24 +166,3 @@ class VariableProposal:
         reads = self._graph.dependence.of(self._graph.outputs[self.name])
         own = self._graph.elements([self.name])
         return reads[:, own].nnz == own.size
-
-    def draw(self, count: int, state: NDArray, rng: np.random.Generator) -> NDArray:
-        """Return independent draws as (element, particle)."""
-        graph, key = self._graph, ("draw", self, count)
-        if key not in graph.functions:
-            stack = change_dist_size(self._distribution, (count,), expand=True)
-            draws = graph.freeze(
-                graph.model.replace_rvs_by_values([self._unconstrain(stack)]), False
-            )
-            sources = {x: shared(np.random.default_rng()) for x in collect_default_updates(draws)}
-            draws = clone_replace(draws, sources)
-            names = sorted(graph.names_behind(draws[0]))
-            options = {"mode": _compat.interpreted_mode(draws), "allow_input_downcast": True}
-            function = _compat.compile_function([graph.inputs[x] for x in names], draws, options)
-            graph.functions[key] = function, names, list(sources.values())
-        function, names, generators = graph.functions[key]
-        for generator in generators:
-            generator.set_value(np.random.default_rng(rng.integers(2**63, size=2)), borrow=True)
-        with np.errstate(all="ignore"):
-            (values,) = function(*(graph.value(name, state) for name in names))
-        return values.reshape(count, -1).T

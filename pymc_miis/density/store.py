@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_miis.density.conditional import Target
-from pymc_miis.density.distributions import VariableProposal
+from pymc_miis.density.distributions import VariableDraws
 from pymc_miis.density.workers import Workers
 from pymc_miis.graph.model import ModelGraph
 
@@ -22,7 +22,7 @@ class Densities:
         self._targets: dict[tuple[int, bytes], Target] = {}
         self._made: dict[Hashable, Any] = {}
         self.marginal = self
-        self._priors: dict[str, VariableProposal | None] = {}
+        self._priors: dict[str, VariableDraws | None] = {}
 
     def sum_out(self, graph: ModelGraph) -> None:
         """Let the continuous unknowns move on `graph`."""
@@ -52,7 +52,7 @@ class Densities:
             try:
                 if name not in self._priors:
                     self._priors[name] = None
-                    self._priors[name] = VariableProposal(graph, name, ())
+                    self._priors[name] = VariableDraws(graph, name)
                 if (prior := self._priors[name]) is not None:
                     draws[mine] = prior.draw(count, state, rng)[places[mine]]
             except MemoryError:
