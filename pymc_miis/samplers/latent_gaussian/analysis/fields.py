@@ -1,7 +1,7 @@
 """Tell a model's field, which is near Gaussian given its hyperparameters, from those."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence, Set
 
 import numpy as np
 
@@ -23,36 +23,44 @@ class _Reader:
 
     def __init__(self, graph: ModelGraph) -> None:
         self._graph, self._known = graph, dict[tuple[int, frozenset[str]], Pieces]()
+        self._readers: dict[str, list[int]] = {name: [] for name in graph.unknowns}
+        for number, term in enumerate(graph.terms):
+            for name in term.node.variables:
+                self._readers[name].append(number)
 
-    def pieces(self, field: Sequence[str]) -> dict[int, Pieces]:
+    def pieces(self, field: Set[str], numbers: Iterable[int]) -> dict[int, Pieces]:
+        """Split those of some terms that read the field."""
         found = {}
-        for number, term in enumerate(self._graph.terms):
-            if read := term.node.variables.intersection(field):
+        for number in numbers:
+            node = self._graph.terms[number].node
+            if read := node.variables & field:
                 if (number, read) not in self._known:
-                    self._known[number, read] = Pieces(term.node, read)
+                    self._known[number, read] = Pieces(node, read)
                 found[number] = self._known[number, read]
         return found
 
-    def belongs(self, name: str, field: list[str]) -> bool:
+    def belongs(self, name: str, field: Set[str]) -> bool:
         """Say whether a variable is a peer of those in `field`, and not their hyperparameter."""
         graph, size = self._graph, self._graph.unknowns[name].size
         is_bent = np.isfinite(saturation_limits(graph, graph.elements([name]))).any()
         if is_bent and size < MANY_GROUPS:
             return False
         try:
-            before, after = self.pieces(field), self.pieces([*field, name])
+            before = self.pieces(field, self._readers[name])
+            after = self.pieces({*field, name}, self._readers[name])
         except NoField:
             return False
         for number, old in before.items():
             if after[number].order > old.order > 0:
                 term = graph.terms[number]
-                largest = max(graph.unknowns[x].size for x in field if x in term.node.variables)
+                largest = max(graph.unknowns[x].size for x in term.node.variables & field)
                 if term.name in field or (size <= _FEW_HYPERPARAMETERS and 2 * size < largest):
                     return False
         return True
 
     def precision(self, field: list[str], most: int) -> Precision:
-        return Precision(self._graph, field, list(self.pieces(field).values()), most)
+        pieces = self.pieces(set(field), range(len(self._graph.terms)))
+        return Precision(self._graph, field, list(pieces.values()), most)
 
 
 def find_fields(
@@ -66,7 +74,7 @@ def find_fields(
         return -edges.size, bool(np.isfinite(edges).any())
 
     for name in sorted(names, key=priority):
-        if reader.belongs(name, field):
+        if reader.belongs(name, set(field)):
             field.append(name)
     if graph.elements(field).size < least:
         return []
