@@ -12,6 +12,7 @@ _FOLDS = {
     "and": np.logical_and, "or": np.logical_or, "not": np.logical_not, "neg": np.negative,
     "lt": np.less, "le": np.less_equal, "eq": np.equal, "ne": np.not_equal,
 }  # fmt: skip
+_XLOGY = ("and", "mul")
 _WHOLE_POWERS = (2, 3, 4, -1, -2)
 
 
@@ -27,11 +28,43 @@ def apply(function: str, *arguments: Node | float) -> Node:
         with np.errstate(all="ignore"):
             return constant(_FOLDS[function](*values).reshape(shape))
     node = Map(shape, tuple(inputs), function=function)
-    return _decide(node) or _cheapen(node) or node
+    return _without_idle_logs(node) or _decide(node) or _cheapen(node) or node
 
 
 def fold(function: str, arguments: list[Node]) -> Node:
     return functools.reduce(lambda left, right: apply(function, left, right), arguments)
+
+
+def _without_idle_logs(node: Map) -> Node | None:
+    """Leave out the rows of ``c * log(x)`` where c is zero, and where 0 log 0 is taken as zero.
+
+    That is how PyMC writes a count's density, and rare events have a zero in most rows.
+    """
+    if node.function != "switch" or (node.inputs[0].function, node.inputs[2].function) != _XLOGY:
+        return None
+    condition, at_zero, product = node.inputs
+    power, log = sorted(product.inputs, key=lambda x: not isinstance(x, Constant))
+    applies, test = sorted(condition.inputs, key=lambda x: not isinstance(x, Constant))
+    if not isinstance(power, Constant) or not isinstance(applies, Constant):
+        return None
+    is_test = (
+        test.function == "eq" and log in test.inputs and -np.inf in map(single_value, test.inputs)
+    )
+    if not (is_test and isinstance(at_zero, Constant) and log.function == "log"):
+        return None
+    is_idle = (power.values == 0) & (applies.values != 0) & (at_zero.values == 0)
+    low, high, sure = bounds.ideal(log.inputs[0])
+    if 2 * is_idle.sum() <= node.size or not (sure and low >= 0 and high < np.inf):
+        return None
+    rows = np.flatnonzero(~is_idle)
+    power, applies, at_zero, x = (
+        nodes.take([y], rows) for y in (power, applies, at_zero, *log.inputs)
+    )
+    log = apply("log", x)
+    is_zero = apply("and", apply("eq", log, -np.inf), applies)
+    rest = apply("switch", is_zero, at_zero, apply("mul", power, log))
+    index = np.where(is_idle, rows.size, np.cumsum(~is_idle) - 1)
+    return nodes.take([rest, constant([0.0])], index.reshape(node.shape))
 
 
 def _decide(node: Map) -> Node | None:

@@ -14,6 +14,7 @@ import numpy as np
 from pymc_miis.graph import nodes
 from pymc_miis.graph.nodes import (
     Constant,
+    Dense,
     Lookup,
     Map,
     Node,
@@ -100,6 +101,11 @@ def _derive(node: Node, given: list, sense: str) -> Interval:
             return given[0]._replace(sure=given[0].sure and sense == "ideal")
         case Reduce():
             return _reduce(node, given[0], sense)
+        case Dense(function="product"):
+            length = float(node.inputs[0].shape[-1])
+            item = _apply("mul", given, sense)
+            is_sure = _apply("add", [item, item], sense).sure
+            return _apply("mul", [item, Interval(length, length)], sense)._replace(sure=is_sure)
         case Placeholder(source=Node() as source):
             return _bounds(source, sense)
         case Opaque():

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from pymc_miis.graph import nodes
-from pymc_miis.graph.nodes import Lookup, Map, Node, Opaque, Reduce, Take, Unknown
+from pymc_miis.graph.nodes import Dense, Lookup, Map, Node, Opaque, Reduce, Take, Unknown
 
 NOBODY, SEVERAL = -1, -2
 _LONGEST_REPEATED_ROW = 64
@@ -55,7 +55,7 @@ class Dependence:
             reachable = _merge(candidates, np.arange(bases.size + 1) * node.choices.size)
             return self._repeat(reachable, which) + inputs[1]
         # An unknown Op couples all that it touches, except along axes that it only loops over.
-        batch_ndim = node.batch_ndim if isinstance(node, Opaque) else 0
+        batch_ndim = node.batch_ndim if isinstance(node, Opaque | Dense) else 0
         spread = []
         for source, matrix in zip(node.inputs, inputs, strict=True):
             batch, core = source.shape[:batch_ndim], prod(source.shape[batch_ndim:])

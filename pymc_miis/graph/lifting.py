@@ -13,8 +13,9 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.op import Op
 from pytensor.tensor import TensorVariable
 
+from pymc_miis import _compat
 from pymc_miis.graph import nodes
-from pymc_miis.graph.nodes import Constant, Lookup, Map, Node, Reduce, Running, Take
+from pymc_miis.graph.nodes import Constant, Dense, Lookup, Map, Node, Reduce, Running, Take
 
 _FUNCTIONS = {
     "div": pt.true_div,
@@ -28,6 +29,14 @@ _FUNCTIONS = {
 _REDUCTIONS = {
     "add": pt.sum, "mul": pt.prod, "maximum": pt.max, "minimum": pt.min, "and": pt.all, "or": pt.any
 }  # fmt: skip
+_DENSE = {
+    "product": pt.matmul,
+    "cholesky": pt.linalg.cholesky,
+    "solve_lower": lambda a, b: pt.linalg.solve_triangular(a, b, lower=True, b_ndim=2),
+    "solve_upper": lambda a, b: pt.linalg.solve_triangular(a, b, lower=False, b_ndim=2),
+    "solve": lambda a, b: pt.linalg.solve(a, b, b_ndim=2),
+    "log_determinant": lambda a: pt.stack(_compat.sign_and_log_determinant(a), axis=-1),
+}
 
 
 class Lifting:
@@ -68,6 +77,8 @@ class Lifting:
                 lines = self.lift(node.inputs[0]).reshape((-1, node.length))
                 totals = (pt.cumsum if name == "add" else pt.cumprod)(lines, axis=1)
                 return pt.concatenate([pt.zeros(1, "float64"), totals.ravel()])
+            case Dense(function=name):
+                return _DENSE[name](*(self.lift(x).reshape(x.shape) for x in node.inputs)).ravel()
             case Lookup():
                 table, offset = map(self.lift, node.inputs)
                 whole = pt.switch(pt.isnan(offset), 0, offset).astype("int64")

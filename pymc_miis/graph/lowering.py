@@ -11,11 +11,19 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.basic import Constant as GraphConstant
 from pytensor.graph.op import Op
-from pytensor.graph.traversal import toposort
 
 from pymc_miis import _compat
 from pymc_miis.graph import nodes, rules
-from pymc_miis.graph.nodes import Constant, Node, Opaque, Placeholder, Recurrence, Shape
+from pymc_miis.graph.nodes import (
+    Constant,
+    Dense,
+    Lookup,
+    Node,
+    Opaque,
+    Placeholder,
+    Recurrence,
+    Shape,
+)
 
 _LARGEST_SCAN_BODY = 4000
 
@@ -36,6 +44,8 @@ class Lowering:
         The first variable that each node stands for.
     ops
         The Op, of PyTensor or of PyMC, for each of SciPy's special functions that was met.
+    is_analysed
+        Whether the structure of what is now translated will be read, or only its values.
     """
 
     def __init__(self, inputs: dict[Variable, Node], start: dict[Variable, NDArray]) -> None:
@@ -43,13 +53,23 @@ class Lowering:
         self._start = start
         self.origins = {node: variable for variable, node in inputs.items()}
         self.ops: dict[str, Op] = {}
+        self.is_analysed = True
         self._values: dict[Variable, Any] = {}
 
     def lower(self, variable: Variable) -> Node:
-        for apply in toposort([variable], blockers=[*self._nodes, *self._values]):
-            if not any(out in self._nodes or out in self._values for out in apply.outputs):
+        waiting = [variable]
+        while waiting:
+            apply = waiting[-1].owner
+            if not self._is_pending(waiting[-1]):
+                waiting.pop()
+            elif sources := list(filter(self._is_pending, apply.inputs)):
+                waiting += reversed(sources)
+            else:
                 self._translate(apply)
         return self.node(variable)
+
+    def _is_pending(self, variable: Variable) -> bool:
+        return not (variable.owner is None or variable in self._nodes or variable in self._values)
 
     def node(self, variable: Variable) -> Node:
         if variable not in self._nodes:
@@ -163,23 +183,17 @@ class Lowering:
         lowering = Lowering(inputs, {})
         body = [lowering.lower(output) for output in scan.outputs]
         parts = nodes.walk(body)
-        unwritable = any(isinstance(part, Opaque | Recurrence | nodes.Lookup) for part in parts)
+        unwritable = any(isinstance(part, Opaque | Dense | Recurrence | Lookup) for part in parts)
         if unwritable or sum(part.size for part in parts) > _LARGEST_SCAN_BODY or n_steps == 0:
             return None
         for result in body[len(layout) :]:
             layout.append((size, (n_steps, *result.shape), None))
             size += n_steps * result.size
-        sources = [source for source, _, _ in feeds.values()] + [first for _, _, first in layout]
-        recurrence = Recurrence(
-            (size,),
-            tuple(source for source in sources if source is not None),
-            n_steps=n_steps,
-            feeds=feeds,
-            results=[
-                (result, start + (first.size if first else 0), first)
-                for result, (start, _, first) in zip(body, layout, strict=True)
-            ],
-        )
+        results = [
+            (result, start + (first.size if first else 0), first)
+            for result, (start, _, first) in zip(body, layout, strict=True)
+        ]
+        recurrence = nodes.recurrence(size, n_steps, feeds, results)
         self.origins[recurrence] = pt.concatenate([x.ravel().astype("float64") for x in outputs])
         return [
             nodes.take([recurrence], start + np.arange(prod(shape)).reshape(shape))

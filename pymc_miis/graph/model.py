@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -24,13 +24,16 @@ from pymc_miis.graph.checks import loosen_checks
 from pymc_miis.graph.dependence import Dependence
 from pymc_miis.graph.lifting import Lifting
 from pymc_miis.graph.lowering import Lowering
-from pymc_miis.graph.nodes import Node, Opaque, Unknown, deep_recursion
+from pymc_miis.graph.meter import Meter
+from pymc_miis.graph.nodes import Dense, Node, Opaque, Unknown, deep_recursion
 from pymc_miis.graph.shortcuts import Shortcut
 from pymc_miis.graph.terms import Term, split_terms
 from pymc_miis.graph.whole import WholeLowering, WholeTerm
 
 WIDEST_ANGLE = 3 * np.pi
 _USUAL_COUNT = 2**15
+# Graphs that are rewritten together share their work, but the time to do it grows as a square.
+_MOST_REWRITTEN_TOGETHER = 48
 
 
 @dataclass
@@ -84,7 +87,7 @@ class ModelGraph:
         self._stand_ins: dict[Variable, Variable] = {}
         self.joint, self.summed = self, frozenset[str]()  # see `with_densities`
         self.stand_ins: dict[str, Variable] = {}
-        self.rejections = Rejections()
+        self.rejections, self.meter = Rejections(), Meter()
         self.size, start = 0, {}
         for variable in model.free_RVs:
             name, value = variable.name, model.rvs_to_values[variable]
@@ -99,6 +102,7 @@ class ModelGraph:
             start[self.inputs[name]] = np.asarray(point[value.name], dtype=value.dtype)
             self.size += self.unknowns[name].size
         self.start_values = start
+        self._name_of_key = {key: name for name, key in self.point_keys.items()}
         self.start = np.concatenate([np.ravel(value) for value in start.values()], dtype=float)
         lowering = WholeLowering if self._is_whole else Lowering
         leaves: dict[Variable, Node] = {self.inputs[name]: x for name, x in self.unknowns.items()}
@@ -106,11 +110,11 @@ class ModelGraph:
         self._lifting = Lifting(self._lowering.origins, self._lowering.ops)
         self.dependence = Dependence(list(self.unknowns.values()))
 
-        owners = model.free_RVs + model.observed_RVs + model.potentials
+        owners, moved = model.free_RVs + model.observed_RVs + model.potentials, set(sampled)
         relevant = [
             (owner.name, density)
             for owner, density in zip(owners, model.logp(sum=False), strict=True)
-            if self.names_behind(density) & set(sampled)
+            if not self.names_behind(density).isdisjoint(moved)
         ]
         for name, density in relevant:
             if collect_default_updates([density]):
@@ -165,12 +169,13 @@ class ModelGraph:
 
     def names_behind(self, variable: Variable) -> set[str]:
         """Name the free variables that a graph of value variables, or a frozen one, reads."""
-        leaves = {x.name for x in ancestors([variable]) if x.owner is None}
-        return {name for name, key in self.point_keys.items() if key in leaves}
+        keys = (x.name for x in ancestors([variable]) if x.owner is None)
+        return {self._name_of_key[key] for key in keys if key in self._name_of_key}
 
     def readers(self, names: Collection[str]) -> list[str]:
         """Name the variables and Potentials whose log densities read any of `names`."""
-        return [name for name, read in self._read.items() if not read.isdisjoint(names)]
+        wanted = set(names)
+        return [name for name, read in self._read.items() if not read.isdisjoint(wanted)]
 
     @cached_property
     def checkable(self) -> list[str]:
@@ -205,9 +210,17 @@ class ModelGraph:
                     replacements[leaf] = leaf.type.make_constant(frozen)
         cloned = _compat.without_dims(clone_replace(outputs, replacements, rebuild_strict=False))
         cloned = _compat.with_truths_counted(cloned)
-        return _compat.simplify(cloned) if stabilize and not self._is_whole else cloned
+        if self._is_whole or not stabilize:
+            return cloned
+        if len(cloned) <= _MOST_REWRITTEN_TOGETHER:
+            return _compat.simplify(cloned)
+        starts = range(0, len(cloned), _MOST_REWRITTEN_TOGETHER)
+        batches = (clone_replace(cloned[n : n + _MOST_REWRITTEN_TOGETHER]) for n in starts)
+        return [output for batch in batches for output in _compat.simplify(batch)]
 
-    def lower(self, frozen: Variable) -> Node:
+    def lower(self, frozen: Variable, is_analysed: bool = True) -> Node:
+        """Translate a graph. Unless it `is_analysed`, its speed alone decides how."""
+        self._lowering.is_analysed = is_analysed
         with deep_recursion():
             return self._lowering.lower(frozen)
 
@@ -216,14 +229,14 @@ class ModelGraph:
         with deep_recursion():
             return self._lifting.lift(node)
 
-    def terms_of(self, name: str, frozen: Variable) -> list[Term]:
+    def terms_of(self, name: str, frozen: Variable, is_analysed: bool = True) -> list[Term]:
         if self._is_whole:
             return [WholeTerm(name, self.lower(frozen.sum()))]
-        terms = []
-        for addend in loosen_checks(frozen, self.lower):
-            node = self.lower(addend)
+        terms, lower = [], partial(self.lower, is_analysed=is_analysed)
+        for addend in loosen_checks(frozen, lower):
+            node = lower(addend)
             if isinstance(node, Opaque) and node.ragged:
-                node = self.lower(addend.sum())
+                node = lower(addend.sum())
             with deep_recursion():
                 terms += split_terms(name, node)
         return terms
@@ -287,7 +300,7 @@ class ModelGraph:
         return {
             name: node
             for name, node in lowered.items()
-            if name in self.unknowns or (node.size and not nodes.contains(node, Opaque))
+            if name in self.unknowns or (node.size and not nodes.contains(node, Opaque | Dense))
         }
 
     @cached_property

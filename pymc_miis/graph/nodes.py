@@ -141,6 +141,19 @@ class Lookup(Node):
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
+class Dense(Node):
+    """A function of stacks of matrices, for BLAS or LAPACK. An input's stack may hold just one.
+
+    The functions are "product", "cholesky", "cholesky_adjoint", "solve_lower", "solve_upper",
+    "solve", and "log_determinant", which gives a row of the sign and the log of the size.
+    """
+
+    @property
+    def batch_ndim(self) -> int:
+        return len(self.shape) - 2
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
 class Opaque(Node):
     """A result that only PyTensor can compute.
 
@@ -165,6 +178,14 @@ class Recurrence(Node):
     n_steps: int
     feeds: dict[Node, tuple[Node | None, int, int]]
     results: list[tuple[Node, int, Node | None]]
+
+    def reading(self, inputs: Sequence[Node]) -> Node:
+        if tuple(inputs) == self.inputs:
+            return self
+        new: dict[Node | None, Node] = dict(zip(self.inputs, inputs, strict=True))
+        feeds = {leaf: (new.get(source), at, by) for leaf, (source, at, by) in self.feeds.items()}
+        results = [(body, start, new.get(first)) for body, start, first in self.results]
+        return recurrence(self.size, self.n_steps, feeds, results)
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -255,6 +276,17 @@ def reduce(function: str, source: Node, axes: Iterable[int], keepdims: bool = Fa
     ordered = take([source], source.positions.transpose(kept + folded))
     lengths = np.full(prod(shape), prod(source.shape[axis] for axis in folded))
     return reduce_segments(function, ordered, lengths, shape)
+
+
+def recurrence(
+    size: int,
+    n_steps: int,
+    feeds: dict[Node, tuple[Node | None, int, int]],
+    results: list[tuple[Node, int, Node | None]],
+) -> Recurrence:
+    sources = [source for source, _, _ in feeds.values()] + [first for _, _, first in results]
+    inputs = tuple(source for source in sources if source is not None)
+    return Recurrence((size,), inputs, n_steps=n_steps, feeds=feeds, results=results)
 
 
 def running(function: str, source: Node, length: int) -> Running:

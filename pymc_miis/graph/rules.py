@@ -5,21 +5,20 @@ from typing import Any, Protocol
 
 import numpy as np
 import pytensor
+import pytensor.tensor as pt
+from numpy.typing import NDArray
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from pytensor.scalar.basic import ScalarOp
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_miis import _compat
-from pymc_miis.graph import algebra, bounds, nodes
+from pymc_miis.graph import algebra, bounds, matrices, nodes
 from pymc_miis.graph.algebra import apply
-from pymc_miis.graph.nodes import Constant, Lookup, Node, Opaque, rearrange
+from pymc_miis.graph.nodes import Lookup, Node, Opaque, rearrange
 from pymc_miis.native.functions import is_supported
 
-# Beyond these sizes, writing an Op out element by element costs more than PyTensor's own routine.
-_LARGEST_PRODUCT = 20_000_000
-_LONGEST_WRITTEN_RUN = 24
-_LARGEST_MATRIX = 6
+_LONGEST_WRITTEN_RUN = 24  # of a running sum; a longer one costs less as a scan
 _LARGEST_EXACT_INTEGER = 2.0**53 - 1
 
 _RENAMED = {
@@ -29,6 +28,8 @@ _RENAMED = {
 _MOVES = {
     "DimShuffle", "Reshape", "Split", "ExtractDiag", "Repeat",
 }  # fmt: skip
+# These lay out the elements of so many inputs, and fill the rest with zeros.
+_LAYOUTS = {"FillDiagonal": 2, "FillDiagonalOffset": 2, "BlockDiagonal": None}
 _UNCHANGED = {
     "SpecifyShape", "ScalarFromTensor", "TensorFromScalar", "ViewOp", "DeepCopyOp", "ZeroGrad",
     "DisconnectedGrad", "GradClip", "GradScale", "UndefinedGrad", "SpecifyAssumptions",
@@ -39,6 +40,7 @@ class Known(Protocol):
     """What has been translated so far."""
 
     ops: dict[str, Op]
+    is_analysed: bool
 
     def node(self, variable: Variable) -> Node: ...
     def is_known(self, variable: Variable) -> bool: ...
@@ -56,8 +58,10 @@ def translate(node: Apply, lowering: Known) -> list[Node] | None:
         source = lowering.node(node.inputs[0])
         moved = _compat.perform(node, [source.positions, *map(lowering.value, node.inputs[1:])])
         return [nodes.take([source], index) for index in moved]
-    if name.removesuffix("1").endswith("Subtensor"):
+    if type(core).__name__.removesuffix("1").endswith("Subtensor"):
         result = _indexing(node, lowering)
+    elif type(core).__name__ in _LAYOUTS:
+        result = _laid_out(node, _LAYOUTS[type(core).__name__] or len(node.inputs), lowering)
     elif all(map(_compat.is_numeric, node.inputs)):
         inputs = [lowering.node(source) for source in node.inputs]
         if (scalar := _compat.scalar_op(op)) is not None and len(node.outputs) == 1:
@@ -65,8 +69,10 @@ def translate(node: Apply, lowering: Known) -> list[Node] | None:
             result = _reduction(node, inputs[0]) if reduces else _elementwise(scalar, node, inputs)
             if special := _compat.scipy_name(scalar):
                 lowering.ops[special] = Elemwise(scalar)
+        elif results := matrices.translate(core, inputs, lowering.is_analysed):
+            return results if _is_exact(node, results[0], lowering) else None
         else:
-            result = _linear_algebra(core, inputs) or _other(op, node, inputs)
+            result = _other(op, node, inputs)
     else:
         result = None
     return [result] if result is not None and _is_exact(node, result, lowering) else None
@@ -182,8 +188,12 @@ def _reduction(node: Apply, source: Node) -> Node | None:
 
 def _indexing(node: Apply, lowering: Known) -> Node | None:
     op = node.op
-    if hasattr(op, "core_op") or not _compat.is_tensor(node.inputs[0]):
+    if not _compat.is_tensor(node.inputs[0]):
         return None
+    if hasattr(op, "core_op"):
+        n_sources = 1 + hasattr(op.core_op, "set_instead_of_inc")
+        only_moves = getattr(op.core_op, "set_instead_of_inc", True)
+        return _laid_out(node, n_sources, lowering) if only_moves else None
     writes = hasattr(op, "set_instead_of_inc")
     source = lowering.node(node.inputs[0])
     entries = [
@@ -206,6 +216,21 @@ def _indexing(node: Apply, lowering: Known) -> Node | None:
     owner = np.concatenate([np.arange(source.size), targets.reshape(-1)])
     ordered = nodes.take([source, update], np.argsort(owner, kind="stable"))
     return nodes.reduce_segments("add", ordered, np.bincount(owner), source.shape)
+
+
+def _laid_out(node: Apply, n_sources: int, lowering: Known) -> Node | None:
+    """Let an Op that only moves the elements of its first inputs move their numbers."""
+    is_double = node.outputs[0].type.dtype == "float64"
+    if not (is_double and all(map(lowering.is_known, node.inputs[n_sources:]))):
+        return None
+    sources, rest = node.inputs[:n_sources], node.inputs[n_sources:]
+    doubles = [pt.tensor(dtype="float64", shape=x.type.shape) for x in sources]
+    twin, entries = node.op.make_node(*doubles, *rest), list(map(lowering.value, rest))
+
+    def move(_: NDArray, *numbers: NDArray) -> NDArray:
+        return _compat.perform(twin, [*(np.asarray(x, float) for x in numbers), *entries])[0]
+
+    return rearrange(move, nodes.constant(0.0), *map(lowering.node, sources))
 
 
 def _lookup(table: Node, index: tuple[Any, ...], lowering: Known) -> Node | None:
@@ -236,32 +261,6 @@ def _lookup(table: Node, index: tuple[Any, ...], lowering: Known) -> Node | None
         offsets.append(nodes.take([offset], np.broadcast_to(coordinate, shape)[numbered]))
     inputs = (table, algebra.fold("add", offsets))
     return Lookup(base.shape, inputs, base=base.reshape(-1), choices=choices)
-
-
-def _linear_algebra(op: Op, inputs: list[Node]) -> Node | None:
-    first, last = inputs[0], inputs[-1]
-    match type(op).__name__:
-        case "Dot" | "StructuredDot" if min(len(first.shape), len(last.shape)) >= 2:
-            batch = np.broadcast_shapes(first.shape[:-2], last.shape[:-2])
-            if prod((*batch, *first.shape[-2:], last.shape[-1])) <= _LARGEST_PRODUCT:
-                return algebra.matmul(first, last)
-        case "Cholesky" if op.lower and first.shape[-1] <= _LARGEST_MATRIX:
-            return algebra.cholesky(first)
-        case "SolveTriangular" if not op.unit_diagonal and not getattr(op, "trans", 0):
-            columns = rearrange(lambda b: b[..., None], last) if op.b_ndim == 1 else last
-            if first.shape[-1] <= _LARGEST_MATRIX:
-                solved = algebra.solve_triangular(first, columns, op.lower)
-            elif isinstance(first, Constant) and first.shape[-1] * last.size <= _LARGEST_PRODUCT:
-                triangle = np.tril if op.lower else np.triu
-                matrix = triangle(first.values.reshape(first.shape))
-                if not (np.isfinite(matrix).all() and matrix.diagonal(0, -2, -1).all()):
-                    return None
-                inverse = triangle(np.linalg.inv(matrix))
-                solved = algebra.matmul(nodes.constant(inverse), columns)
-            else:
-                return None
-            return rearrange(lambda x: x[..., 0], solved) if op.b_ndim == 1 else solved
-    return None
 
 
 def _other(op: Op, node: Apply, inputs: list[Node]) -> Node | None:

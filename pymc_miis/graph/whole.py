@@ -32,6 +32,7 @@ class WholeLowering:
         self._inputs, self._nodes, self._start = inputs, dict(inputs), start
         self.origins = {node: variable for variable, node in inputs.items()}
         self.ops: dict[str, Op] = {}
+        self.is_analysed = False
 
     def lower(self, variable: Variable) -> Node:
         if variable not in self._nodes:

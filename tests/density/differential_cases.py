@@ -13,6 +13,7 @@ from pytensor.gradient import disconnected_grad, grad_clip, grad_scale, zero_gra
 from pytensor.ifelse import ifelse
 from pytensor.raise_op import Assert
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.signal import convolve1d
 from scipy import sparse
 
 
@@ -273,7 +274,7 @@ REAL_OPS: dict[str, Callable[[TensorVariable, TensorVariable], TensorVariable]] 
     "logic": lambda x, y: ((x > 0) & (y > 0)) + 2 * ((x > 1) | ~(y > 1)) + 4 * ((x > 2) ^ (y > 0)),
     "switch": lambda x, y: pt.switch(x > y, x, -y) + pt.switch(np.array([1, 0, 1]), x, y),
     "ifelse": lambda x, y: ifelse(x[0] > 0, x, y),
-    "clip": lambda x, y: pt.clip(x, -1, 1) + pt.clip(x, y, y[::-1]),
+    "clip": lambda x, y: pt.clip(x, -1, 1) + pt.clip(x, y, y + 1 + y[::-1] ** 2),
     "casts": lambda x, y: x.astype("int64") + y.astype("bool") + x.astype("float32"),
     "underflow": lambda x, y: (
         (pt.exp(x) > 0) + 2 * pt.eq(pt.sigmoid(y), 0) + 4 * (y**2 * 1e-320 > 0)
@@ -309,6 +310,13 @@ REAL_OPS: dict[str, Callable[[TensorVariable, TensorVariable], TensorVariable]] 
         pt.linalg.solve_triangular(_root(x), y, lower=True)
         + pt.linalg.solve_triangular(_root(y).T, pt.outer(x, y))
     ),
+    "layouts": lambda x, y: pt.linalg.block_diag(pt.fill_diagonal(pt.outer(x, y), y[0]), x[None]),
+    "convolution": lambda x, y: pt.concatenate(
+        [convolve1d(x, y[1:], mode="full"), convolve1d(y[:2], x, mode="valid")]
+    ),
+    "Bessel": lambda x, y: pt.ive(2, x) + pt.kve(1.5, 1 + abs(y)),
+    "products with a zero": lambda x, y: (pt.outer(x, y) + np.eye(3)).prod(axis=1),
+    "rare counts": lambda x, y: pm.logp(pm.Poisson.dist(pt.exp(x / 3) * [0, 1, 2]), [0, 0, 3]),
     "scan": _path,
     "wrapped graph": lambda x, y: _wrapped(x),
     "assertion": lambda x, y: Assert()(x, pt.all(y > -20)),

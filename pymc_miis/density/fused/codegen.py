@@ -275,12 +275,25 @@ _BEFORE_ONE_POINT = """
 call void @copy(ptr %points.copy, i64 1, ptr %points.now, i64 %stride, i64 %n.points)
 call void @copy(ptr %out.copy, i64 1, ptr %out.now, i64 %stride, i64 %n.out)"""
 _AFTER_ONE_POINT = "call void @copy(ptr %out.now, i64 %stride, ptr %out.copy, i64 1, i64 %n.out)"
+# The callee has its own pointers into the buffers.
+_CALL_ARGUMENTS = _ARGUMENTS.replace(" noalias", "")
+_CALL = """{
+%function = load ptr, ptr %integers
+%place = getelementptr i64, ptr %integers, i64 1
+%argument = load i64, ptr %place
+%status = call i64 %function(i64 %argument)
+ret void
+}"""
 
 
-def write_module(loops: tuple[Loop, ...], width: int) -> str:
+def write_module(loops: tuple[Loop | str, ...], width: int) -> str:
     """Return LLVM code whose function ``run`` handles `stride` particles, `width` at a time."""
-    text, declarations, written = [], set(), {}
+    text, declarations, written = [], set(), dict[Loop | str, tuple[int, int]]()
     for number, loop in enumerate(dict.fromkeys(loops)):
+        if isinstance(loop, str):
+            text.append(f"define internal void @loop{number}({_CALL_ARGUMENTS}) noinline {_CALL}")
+            written[loop] = number, 2
+            continue
         writer = _LoopWriter(loop, width)
         declarations |= writer.declarations
         text.append(writer.define(f"internal void @loop{number}({_ARGUMENTS}) noinline"))
@@ -290,7 +303,7 @@ def write_module(loops: tuple[Loop, ...], width: int) -> str:
     header = _N_SIZES
     for loop in loops:
         number, header_size = written[loop]
-        is_shared = loop.steps[-1].pointer == "scalars"
+        is_shared = (loop if isinstance(loop, str) else loop.steps[-1].pointer) == "scalars"
         suffix = "" if is_shared else ".one" if width == 1 else ".now"
         (once if is_shared else each).extend([
             f"%header{header} = getelementptr i64, ptr %integers, i64 {header}",
@@ -303,7 +316,8 @@ def write_module(loops: tuple[Loop, ...], width: int) -> str:
         each = [_BEFORE_ONE_POINT, *each, _AFTER_ONE_POINT]
     return "\n".join([
         *sorted(declarations), *text,
-        f"define void @run({_ARGUMENTS}) nounwind {{", "entry:", *once, "br label %chunk", "chunk:",
+        f"define void @run({_CALL_ARGUMENTS}) nounwind {{",
+        "entry:", *once, "br label %chunk", "chunk:",
         "%lane = phi i64 [0, %entry], [%lane.next, %chunk]",
         "%points.now = getelementptr double, ptr %points, i64 %lane",
         "%out.now = getelementptr double, ptr %out, i64 %lane",

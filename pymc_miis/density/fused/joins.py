@@ -14,17 +14,17 @@ from pymc_miis.density.fused.tables import ordered
 from pymc_miis.graph.nodes import IDENTITY
 
 
-def sources(stage: Stage) -> list[Buffer]:
-    """List the buffer of each expression that reads one."""
-    expressions = ordered([root for root, _ in stage.writes])
-    return [x.buffer for x in expressions if x.buffer is not None]
+def sources(buffer: Buffer) -> list[Buffer]:
+    """List what a buffer is filled from, once for each expression that reads it."""
+    expressions = (x for stage in buffer.stages for x in ordered([y for y, _ in stage.writes]))
+    return [x.buffer for x in expressions if x.buffer is not None] + buffer.operand_buffers
 
 
 def fold_joins_in_pieces(result: Buffer) -> None:
     """Replace, among the stages behind `result`, each fold that is the only reader of a join."""
     buffers, readers = [result], Counter[Buffer]()
     for buffer in buffers:
-        for source in (source for stage in buffer.stages for source in sources(stage)):
+        for source in sources(buffer):
             readers[source] += 1
             if readers[source] == 1:
                 buffers.append(source)

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from pymc_miis.density.fused.tables import LOG_DENSITY, Step, Table
 from pymc_miis.native import functions
+from pymc_miis.native.calls import Call
 
 _FEWEST_ROWS = {8: 256, 4: 8}  # for which so many lanes repay the time to compile them
 _MANY_NUMBERS = 2048  # in a column, from which narrow types save more than they cost
@@ -223,14 +224,23 @@ def _choose(table: Table, width: int) -> _Layout:
     return min(layouts, key=_effort) if len(layouts) > 1 else layouts[0]
 
 
-def pack(tables: Sequence[Table], width: int) -> tuple[tuple[Loop, ...], list[int], NDArray]:
+def pack(
+    tables: Sequence[Table | tuple[Call, str]], width: int
+) -> tuple[tuple[Loop | str, ...], list[int], NDArray]:
     """Return the loops for `width` particles, their headers end to end, and their records.
 
     A header holds the number of turns, the bytes at which the records of the turns and of the rows
-    begin, and the table's `starts`.
+    begin, and the table's `starts`. A call comes with the pointer that it writes to, which stands
+    for it among the loops. Its header is its function and its argument.
     """
-    loops, headers, blocks, size = [], [], [np.empty(0, np.uint8)], 0
+    loops: list[Loop | str] = []
+    headers, blocks, size = [], [np.empty(0, np.uint8)], 0
     for table in tables:
+        if not isinstance(table, Table):
+            call, pointer = table
+            loops.append(pointer)
+            headers += [call.function, call.argument]
+            continue
         loop, contents, n_records = _choose(table, width)
         loops.append(loop)
         headers.append(n_records[Level.TURN])

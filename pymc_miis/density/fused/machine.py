@@ -29,7 +29,7 @@ def processor() -> tuple[str, str]:
 
 
 @functools.lru_cache(maxsize=512)
-def compile_loops(loops: tuple[Loop, ...], width: int) -> tuple[int, Any]:
+def compile_loops(loops: tuple[Loop | str, ...], width: int) -> tuple[int, Any]:
     """Return the function's address, and the engine that must live as long as it is used."""
     text = codegen.write_module(loops, width)
     with _COMPILING:

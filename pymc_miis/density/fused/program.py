@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_miis.density.fused import layout, machine
+from pymc_miis.density.fused.dense import DenseStep
 from pymc_miis.density.fused.joins import fold_joins_in_pieces, sources
 from pymc_miis.density.fused.schedule import Buffer, Scheduler, Stage, without_shared_addends
 from pymc_miis.density.fused.tables import LOG_DENSITY, Place, Table, tabulate
@@ -65,7 +66,8 @@ class Program:
         self._sizes |= {"scalars": 0, "vectors": 0}
         result = Buffer(n_results, per_particle=True)
         places = {scheduler.state: ("state", 0), scheduler.points: ("points", 0)}
-        self._tables: list[Table] = []
+        self._tables: list[Table | DenseStep] = []
+        self._constants: dict[Hashable, NDArray] = {}
         with deep_recursion():
             for node, rows, targets in requests:
                 value = scheduler.express(node, rows, {})
@@ -76,6 +78,11 @@ class Program:
             fold_joins_in_pieces(result)
             places[result] = ("out", 0)
             self._collect(result, places, {})
+        self._constants.clear()
+        # LAPACK takes one particle at a time.
+        self.is_serial = any(
+            isinstance(x, DenseStep) and x.result[0] == "vectors" for x in self._tables
+        )
         self.cost = sum(table.cost for table in self._tables)
         self._ready: dict[int, Prepared] = {}
 
@@ -83,13 +90,15 @@ class Program:
         self, buffer: Buffer, places: dict[Buffer, Place], known: dict[Hashable, Place]
     ) -> None:
         """Place `buffer` and those that it needs, and list the stages in an order that can run."""
-        for stage in buffer.stages:
-            for source in sources(stage):
-                if source is not buffer and source not in places:
-                    self._collect(source, places, known)
+        for source in sources(buffer):
+            if source is not buffer and source not in places:
+                self._collect(source, places, known)
         if buffer not in places:
             places[buffer] = self._allocate(buffer)
-        tables = [tabulate(stage, buffer, places) for stage in buffer.stages]
+        tables: list[Table | DenseStep] = [tabulate(x, buffer, places) for x in buffer.stages]
+        if buffer.dense:
+            operands = [places[x] if isinstance(x, Buffer) else x for x in buffer.operands]
+            tables.append(DenseStep.of(buffer.dense, operands, places[buffer], self._constants))
         pointer, start = places[buffer]
         # Different nodes often come to the same stages, which then need to run only once.
         key = (buffer.size, *(table.fingerprint(start) for table in tables))
@@ -114,20 +123,24 @@ class Program:
 
     def prepare(self, n_particles: int) -> Prepared:
         """Compile for this many particles, and allocate the work space."""
-        width, sizes = _width(n_particles), self._sizes
+        width, sizes = 1 if self.is_serial else _width(n_particles), self._sizes
         if width not in self._ready:
-            loops, headers, records = layout.pack(self._tables, width)
-            address, engine = machine.compile_loops(loops, width)
             rows = [sizes["vectors"], sizes["points"], self.n_results]
-            arrays = (
-                np.array(rows + headers, dtype=np.int64),
-                records,
-                np.empty(sizes["scalars"]),
-                np.empty(sum(rows) if width == 1 else sizes["vectors"] * width),
-            )
+            memory = {
+                "scalars": np.empty(sizes["scalars"]),
+                "vectors": np.empty(sum(rows) if width == 1 else sizes["vectors"] * width),
+            }
+            steps = [
+                x if isinstance(x, Table) else (x.bound(memory), x.result[0]) for x in self._tables
+            ]
+            loops, headers, records = layout.pack(steps, width)
+            address, engine = machine.compile_loops(loops, width)
+            arrays = (np.array(rows + headers, dtype=np.int64), records, *memory.values())
             addresses = [array.ctypes.data for array in arrays]
             handle = [address, *addresses, width, sizes["state"], sizes["points"], self.n_results]
-            self._ready[width] = Prepared(np.array(handle, dtype=np.int64), (engine, *arrays))
+            self._ready[width] = Prepared(
+                np.array(handle, dtype=np.int64), (engine, steps, *arrays)
+            )
         return self._ready[width]
 
     def __call__(self, state: NDArray, points: NDArray) -> NDArray:

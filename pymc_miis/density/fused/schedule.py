@@ -7,14 +7,24 @@ affects, is computed once.
 
 import functools
 from collections import Counter
-from collections.abc import Sequence, Set
+from collections.abc import Hashable, Sequence, Set
 from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pymc_miis.graph import nodes
-from pymc_miis.graph.nodes import Constant, Map, Node, Opaque, Recurrence, Reduce, Take, Unknown
+from pymc_miis.graph.nodes import (
+    Constant,
+    Dense,
+    Map,
+    Node,
+    Opaque,
+    Recurrence,
+    Reduce,
+    Take,
+    Unknown,
+)
 
 _LONGEST_FUSED_SUM = 8
 _MOST_COPIES = 12  # of a node's code, before the node is stored once instead
@@ -24,12 +34,21 @@ _STORING_COST = 4  # in additions
 
 @dataclass(eq=False)
 class Buffer:
-    """Rows of doubles: one per particle if `per_particle`, and otherwise one."""
+    """Rows of doubles: one per particle if `per_particle`, and otherwise one.
+
+    It is filled by its `stages`, or from outside if `opaque`, or by LAPACK from its `operands`.
+    """
 
     size: int
     per_particle: bool
     stages: list["Stage"] = field(default_factory=list)
     opaque: Opaque | None = None
+    dense: Dense | None = None
+    operands: list["Buffer | NDArray"] = field(default_factory=list)
+
+    @property
+    def operand_buffers(self) -> list["Buffer"]:
+        return [x for x in self.operands if isinstance(x, Buffer)]
 
 
 @dataclass(eq=False)
@@ -84,7 +103,7 @@ class Scheduler:
         self._variables, self._whole = variables, stored
         self._point_of = np.full(n_unknowns, -1)
         self._point_of[elements] = np.arange(elements.size)
-        self._stored: dict[tuple[Node, bytes], Buffer] = {}
+        self._stored: dict[Hashable, Buffer] = {}
         self._copies: Counter[Node] = Counter()
 
     def express(self, node: Node, rows: NDArray, memo: Memo) -> Expression:
@@ -99,7 +118,7 @@ class Scheduler:
             return Expression("table", table=node.values[rows])
         if isinstance(node, Unknown):
             return self._unknown(node.start + rows)
-        whole = isinstance(node, Opaque | Recurrence) or node in self._whole
+        whole = isinstance(node, Opaque | Dense | Recurrence) or node in self._whole
         if not whole and isinstance(node, Take) and len(pieces := node.split(rows)) == 1:
             return self.express(pieces[0][0], pieces[0][2], memo)
         if not whole and self._copies[node] < _MOST_COPIES:
@@ -162,6 +181,9 @@ class Scheduler:
         places = np.arange(rows.size)
         if isinstance(node, Opaque):
             buffer.opaque = node
+        elif isinstance(node, Dense):
+            buffer.dense, buffer.operands = node, list(map(self._operand, node.inputs))
+            buffer.per_particle = any(x.per_particle for x in buffer.operand_buffers)
         elif isinstance(node, Recurrence):
             buffer.stages = self._recurrence(node, buffer)
         elif isinstance(node, Take):
@@ -183,6 +205,21 @@ class Scheduler:
             buffer.per_particle = any(stage.writes[0][0].per_particle for stage in buffer.stages)
         self._stored[key] = buffer
         return buffer
+
+    def _operand(self, node: Node) -> Buffer | NDArray:
+        """Return a node's numbers in order, in the program's own memory."""
+        if isinstance(node, Constant):
+            return node.values
+        rows = np.arange(node.size)
+        value = self.express(node, rows, {})
+        held = value.buffer if value.function == "load" else None
+        is_own = held is not None and bool(held.stages or held.dense)
+        if held is not None and is_own and np.array_equal(value.table, rows):
+            return held
+        key = (node, rows.tobytes(), "operand")
+        return self._stored.setdefault(
+            key, Buffer(node.size, value.per_particle, [Stage([(value, rows)])])
+        )
 
     def _recurrence(self, node: Recurrence, buffer: Buffer) -> list[Stage]:
         """Write a scan as a stage whose row t reads what earlier rows wrote."""
@@ -227,6 +264,9 @@ def worth_storing(outputs: Sequence[Node]) -> set[Node]:
     readers = Counter([*outputs, *(source for node in order for source in set(node.inputs))])
     work: dict[Node, float] = {}  # for an element, beyond loading what is stored
     stored = set()
+    # LAPACK needs its operands whole, and a scan would compute them one number at a time.
+    whole = (node for node in order if isinstance(node, Dense | Recurrence))
+    operands = {x for node in whole for x in node.inputs if x.inputs}
     for node in order:
         behind = [work[source] for source in node.inputs]
         if isinstance(node, Map):
@@ -238,7 +278,7 @@ def worth_storing(outputs: Sequence[Node]) -> set[Node]:
             work[node] = (behind[0] + 1) * length if length <= _LONGEST_FUSED_SUM else 0
         else:
             work[node] = behind[0] if len(behind) == 1 and not node.repeats else 0
-        if readers[node] > 1 and work[node] >= _STORING_COST:
+        if node in operands or (readers[node] > 1 and work[node] >= _STORING_COST):
             stored.add(node)
             work[node] = 0
     return stored
