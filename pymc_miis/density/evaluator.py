@@ -22,6 +22,10 @@ _MOST_INTERPRETED_OPS = 8  # so few are not worth the seconds that compiling tak
 _CALL_COST, _BLACK_BOX_COST = 10_000, 300_000
 
 
+class ShapeError(ValueError):
+    """An Op's output has another shape than it declared, or than it had at the start."""
+
+
 class Evaluator:
     """Maps the state, and particles for the unknowns in `elements`, to (row, particle).
 
@@ -69,8 +73,9 @@ class Evaluator:
         if isinstance(self.program, Program):
             self.program.prepare(n_particles)
 
-    def __call__(self, state: NDArray, points: NDArray) -> NDArray:
-        failed: list[int] | None = [] if self._rejects else None
+    def __call__(self, state: NDArray, points: NDArray, failed: list[int] | None = None) -> NDArray:
+        """Given a list, add the particles that fail to it, and raise no error for them."""
+        failed = [] if failed is None and self._rejects else failed
         if self._own is not None:
             points = np.concatenate([points, self._own(state, points, failed)])
         if self._shared is not None:
@@ -247,7 +252,7 @@ class OpaqueInputs:
             self._graph.rejections.count += len(failures)
             self._graph.rejections.example = f"{describe(failures[-1].error)} at {point}"
         if len(values) != self.function.n_rows:
-            raise ValueError(
+            raise ShapeError(
                 "A custom Op changed the shape of its output. Return the same shape for all values."
             )
         return values

@@ -1,5 +1,6 @@
 """The log density and its gradient at one point, for the inner loop of a trajectory."""
 
+import contextlib
 from collections.abc import Collection, Sequence
 from functools import cached_property
 
@@ -8,20 +9,18 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import ancestors
 
 from pymc_miis import _compat
 from pymc_miis.density import verification
-from pymc_miis.density.evaluator import Evaluator, OpaqueInputs, can_fail
+from pymc_miis.density.evaluator import Evaluator, OpaqueInputs, ShapeError, can_fail
 from pymc_miis.density.fused.program import Program
 from pymc_miis.density.fused.schedule import worth_storing
 from pymc_miis.density.reference import Reference
-from pymc_miis.graph import algebra, nodes, rounding
+from pymc_miis.graph import adjoints, algebra, nodes, repeats, rounding
 from pymc_miis.graph.model import WIDEST_ANGLE, ModelGraph
-from pymc_miis.graph.nodes import Node, Opaque, Recurrence, Reduce
+from pymc_miis.graph.nodes import Node, Opaque, Recurrence
 from pymc_miis.graph.shortcuts import Shortcut
 
-_LARGEST_FUSED_PRODUCT = 50_000  # multiplications in a dense matrix product, beyond which BLAS wins
 _PYTHON_COST = 60_000  # of a call that no other particle shares
 # For each number that a scan writes. With one particle, each step waits for the last.
 _WAITING_COST, _UNFUSED_LOOP_COST = 80, 4000
@@ -38,17 +37,21 @@ def gradient_of(graph: ModelGraph, names: Sequence[str]) -> "Gradient | None":
     """Return the gradient of the model's log density in the variables `names`, if it has one."""
     key = ("gradient", *names)
     if key not in graph.functions:
-        graphs = None if any(map(graph.is_discrete, names)) else _differentiate(graph, names)
-        graph.functions[key] = graphs and Gradient(graph, names, *graphs)
+        try:
+            found = None if any(map(graph.is_discrete, names)) else Gradient(graph, names)
+        except _NoGradient:
+            found = None
+        graph.functions[key] = found
     return graph.functions[key]
 
 
-def _differentiate(
-    graph: ModelGraph, names: Sequence[str]
-) -> tuple[list[Variable], list[Variable]] | None:
-    """Return the densities that read `names`, and the gradient of their sum."""
+class _NoGradient(Exception):
+    """PyTensor cannot differentiate the density."""
+
+
+def _differentiate(graph: ModelGraph, names: Sequence[str]) -> list[Variable]:
+    """Return PyTensor's gradient of the sum of the densities that read `names`."""
     readers, inputs = graph.readers(names), [graph.inputs[name] for name in names]
-    densities = [density for name, density in graph.densities if name in readers]
     # The stabilised graph has the better gradient, but a late rewrite may bring an Op without one.
     for late in (True,) if graph.summed else (True, False):
         source = [graph.stand_ins.get(name, x) for name, x in graph.densities if name in readers]
@@ -56,17 +59,16 @@ def _differentiate(
             raw = graph.freeze([graph.logps[name] for name in readers], stabilize=False)
             source = _compat.simplify_for_gradient(raw)
         total = sum((x.sum() for x in source), start=pt.constant(np.float64(0)))
-        try:
-            return densities, pt.grad(total, inputs, disconnected_inputs="ignore")
-        except (NotImplementedError, TypeError, AttributeError):
-            continue
-    return None
+        with contextlib.suppress(NotImplementedError, TypeError, AttributeError):
+            return pt.grad(total, inputs, disconnected_inputs="ignore")
+    raise _NoGradient
 
 
 class Gradient:
     """Maps the state and one point (element, 1) of the variables `names` to 1 + n rows.
 
-    Row 0 is the pessimistic log density of the terms that read them. The gradient follows.
+    Row 0 is the pessimistic log density of the terms that read them. The gradient follows. It comes
+    from `adjoints` where that has all the rules, and otherwise from PyTensor.
 
     Attributes
     ----------
@@ -80,41 +82,58 @@ class Gradient:
 
     native: Program | None
 
-    def __init__(
-        self,
-        graph: ModelGraph,
-        names: Sequence[str],
-        densities: list[Variable],
-        partials: list[Variable],
-    ) -> None:
-        self._graph, self._names, self.elements = graph, frozenset(names), graph.elements(names)
+    def __init__(self, graph: ModelGraph, names: Sequence[str]) -> None:
+        self._graph, self._names, self.elements = graph, list(names), graph.elements(names)
         self._readers = graph.readers(names)
         self.is_black_box = not set(self._readers).isdisjoint(graph.black_box_names)
-        # Rewritten together, they share whatever they have in common.
-        together = _compat.simplify(clone_replace([*partials, *densities]))
-        self._partials, self._densities = together[: len(partials)], together[len(partials) :]
-        self._terms = [
-            term
-            for name, density in zip(self._readers, self._densities, strict=True)
-            for term in graph.terms_of(name, density)
-        ]
         self._edges = [term for term in graph.angle_terms if term.name in names]
         self._guard: Evaluator | None = None
         self._function: Evaluator | OpaqueInputs
-        if graph.backend == "pytensor" or not self._fuse():
+        self._partials: list[Variable] = []
+        read = set(self._readers)
+        self._densities = [density for name, density in graph.densities if name in read]
+        if graph.backend == "pytensor":
             self._leave_to_pytensor()
+        else:
+            self._translate(clone_replace(self._densities))
+            self._fuse(*self._differentiated())
+        if self.is_black_box:
+            safe = [
+                x.node for x in self._terms + self._edges if not can_fail(x.node, graph.backend)
+            ]
+            requests = [(x, np.arange(x.size), np.zeros(x.size, int)) for x in safe]
+            self._guard = Evaluator(graph, self.elements, requests, 1, True)
 
-    def _fuse(self) -> bool:
-        graph = self._graph
-        if any(map(self._suits_blas, ancestors(self._densities))):
-            return False
-        value = _total([term.pessimistic for term in self._terms + self._edges])
-        if can_fail(value, "auto", self._names):
-            return False
-        outputs = [value, *map(graph.lower, self._partials)]
-        if any(can_fail(node, "auto", self._names) for node in outputs):
-            return False
-        outputs = rounding.quickened(outputs)
+    def _differentiated(self) -> tuple[list[Node], list[Node]]:
+        """Return the addends of the value, and the gradient in each variable."""
+        terms, unknowns = self._terms, [self._graph.unknowns[x] for x in self._names]
+        with contextlib.suppress(adjoints.NoRule), nodes.deep_recursion():
+            both = repeats.merged([x.pessimistic for x in terms] + [x.node for x in terms])
+            return both[: len(terms)], adjoints.gradient(both[len(terms) :], unknowns)
+        self._ask_pytensor()
+        partials = [self._graph.lower(x, False) for x in self._partials]
+        return [term.pessimistic for term in self._terms], partials
+
+    def _translate(self, densities: list[Variable]) -> None:
+        """These are copies, since the model's own are translated for analysis and not for speed."""
+        self._densities = densities
+        self._terms = [
+            term
+            for name, density in zip(self._readers, densities, strict=True)
+            for term in self._graph.terms_of(name, density, is_analysed=False)
+        ]
+
+    def _ask_pytensor(self) -> None:
+        partials = _differentiate(self._graph, self._names)
+        # Rewritten together, they share whatever they have in common.
+        originals = [x for name, x in self._graph.densities if name in self._readers]
+        together = _compat.simplify(clone_replace([*partials, *originals]))
+        self._partials = together[: len(partials)]
+        self._translate(together[len(partials) :])
+
+    def _fuse(self, addends: list[Node], partials: list[Node]) -> None:
+        outputs = [_total(addends + [term.pessimistic for term in self._edges]), *partials]
+        graph, outputs = self._graph, rounding.quickened(outputs)
         edges = np.cumsum([0, *(node.size for node in outputs)])
         requests = [
             (node, np.arange(node.size), start + np.arange(node.size))
@@ -125,17 +144,11 @@ class Gradient:
         self._function = Evaluator(graph, self.elements, requests, int(edges[-1]), stored=stored)
         self.native = self._function.native
         self.cost = self._function.cost + _WAITING_COST * _looped_numbers(outputs)
-        return True
-
-    def _suits_blas(self, variable: Variable) -> bool:
-        if variable.owner is None or _compat.op_name(variable.owner.op) != "Dot":
-            return False
-        node, left = self._graph.lower(variable), self._graph.lower(variable.owner.inputs[0])
-        if not isinstance(node, Reduce) or node.variables.isdisjoint(self._names):
-            return False
-        return node.inputs[0].size > max(_LARGEST_FUSED_PRODUCT, node.size * left.shape[-1] / 8)
+        self.cost += _PYTHON_COST * (self.native is None)
 
     def _leave_to_pytensor(self) -> None:
+        if not self._partials:
+            self._ask_pytensor()
         graph, terms = self._graph, self._terms + self._edges
         # The value is PyMC's own, and only the margin for rounding comes from the terms.
         addends = [*self._densities, *(graph.lift(term.node) for term in self._edges)]
@@ -150,16 +163,22 @@ class Gradient:
         self._function = OpaqueInputs(graph, [output], self.elements, frozenset(), None)
         self.native, self.cost = None, _PYTHON_COST + self._function.cost
         self.cost += _UNFUSED_LOOP_COST * _looped_numbers(inputs)
-        if self.is_black_box:
-            safe = [x.node for x in terms if not can_fail(x.node, graph.backend)]
-            requests = [(x, np.arange(x.size), np.zeros(x.size, int)) for x in safe]
-            self._guard = Evaluator(graph, self.elements, requests, 1, True)
 
     def __call__(self, state: NDArray, points: NDArray) -> NDArray:
         # A point that is ruled out already must not reach a user's function.
         if self._guard and not (np.isfinite(points).all() and self._guard(state, points) > -np.inf):
             return np.append([-np.inf], np.full(len(points), np.nan))[:, None]
-        if not (self._graph.rejections.is_on and isinstance(self._function, OpaqueInputs)):
+        try:
+            return self._evaluate(state, points)
+        except ShapeError:
+            # PyTensor overlooks it if the Op of a gradient declares a wrong shape.
+            if not isinstance(self._function, Evaluator):
+                raise
+        self._leave_to_pytensor()
+        return self._evaluate(state, points)
+
+    def _evaluate(self, state: NDArray, points: NDArray) -> NDArray:
+        if not self._graph.rejections.is_on:
             return self._function(state, points)
         values = self._function(state, points, failed := list[int]())
         values[0, failed] = -np.inf
@@ -170,18 +189,21 @@ class Gradient:
         return Reference(self._graph, [*self._partials, *self._densities])
 
     def verify(self, state: NDArray, point: NDArray) -> bool:
-        """Compare the value and the gradient with PyTensor's, as `Density.verify` does."""
+        """Compare the value with PyTensor's as `Density.verify` does, and a gradient that is its.
+
+        A wrong gradient cannot change the law of the draws, and the audit keeps it from the means.
+        """
         is_summed = not self._graph.summed.isdisjoint(self._readers)
         if self.is_black_box or is_summed or not isinstance(self._function, Evaluator):
             return True
-        moved, n = state.copy(), self.elements.size
+        moved, n = state.copy(), self.elements.size * bool(self._partials)
         moved[self.elements] = np.ravel(point)
         if not np.isfinite(moved).all() or np.any(np.abs(moved[self._graph.angles]) > WIDEST_ANGLE):
             return True
         with np.errstate(all="ignore"):
             if (rows := self._reference(moved)) is None or not np.isfinite(rows[n:].sum()):
                 return True
-            found = self(state, moved[self.elements, None])[:, 0]
+            found = self(state, moved[self.elements, None])[: 1 + n, 0]
             exact = np.append(rows[n:].sum(), rows[:n])
             sizes = np.append(np.abs(rows[n:]).sum(), 1000 * np.abs(rows[:n]))
             gaps = np.where(np.isfinite(found), np.abs(found - exact), 1.0)
@@ -199,7 +221,8 @@ class Gradient:
 
     def _suspects(self, wrong: NDArray) -> list[str]:
         """Name the terms that read a variable whose gradient is wrong."""
-        return self._graph.readers(self._graph.names_of(self.elements[wrong[1:]]) or self._names)
+        elements = self.elements[np.flatnonzero(wrong[1:])]
+        return self._graph.readers(self._graph.names_of(elements) or self._names)
 
 
 def _looped_numbers(outputs: Sequence[Node]) -> int:

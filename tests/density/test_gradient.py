@@ -5,6 +5,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from pytensor.compile.ops import wrap_py
+from pytensor.graph import Apply, Op
 from scipy import stats
 
 from pymc_miis.density.gradient import gradient_of
@@ -21,7 +22,7 @@ def test_value_and_slopes_of_a_regression(backend, rows):
     graph = graph_of(model, backend)
     gradient = gradient_of(graph, ["beta", "scale"])
     assert gradient is gradient_of(graph, ["beta", "scale"])
-    assert (gradient.native is not None) == (backend == "auto" and rows == 30)
+    assert (gradient.native is not None) == (backend == "auto")
     assert not gradient.is_black_box
     scale = np.exp(point[-1])
     residual = (y - design @ point[:-1]) / scale
@@ -38,3 +39,30 @@ def test_integers_and_black_boxes_without_one_have_no_gradient():
     graph = graph_of(model)
     assert gradient_of(graph, ["count"]) is None
     assert gradient_of(graph, ["x"]) is None
+
+
+def test_a_users_gradient_may_declare_a_wrong_shape():
+    class Slopes(Op):
+        def make_node(self, x, weights):
+            return Apply(self, [x, weights], [weights.type()])
+
+        def perform(self, node, inputs, outputs):
+            outputs[0][0] = -inputs[0] * inputs[1].sum()
+
+    class Bowl(Op):
+        def make_node(self, x):
+            return Apply(self, [x], [pt.tensor(shape=(5,))])
+
+        def perform(self, node, inputs, outputs):
+            outputs[0][0] = np.full(5, -(inputs[0] ** 2).sum() / 2)
+
+        def pullback(self, inputs, outputs, gradients):
+            return [Slopes()(inputs[0], gradients[0])]
+
+        L_op = pullback
+
+    with pm.Model() as model:
+        pm.Potential("bowl", Bowl()(pt.stack([pm.Flat("a"), pm.Flat("b")])) * np.arange(5))
+    point = np.array([1.0, 2.0])
+    found = gradient_of(graph_of(model), ["a", "b"])(point, point[:, None])[:, 0]
+    np.testing.assert_allclose(found, [-25, -10, -20])

@@ -1,0 +1,74 @@
+"""The gradient through a scan is that of the same steps in NumPy."""
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+
+from pymc_miis.density.gradient import gradient_of
+from tests.graphs import graph_of
+
+N = 30
+WEIGHTS = np.random.default_rng(0).normal(size=(N + 3, 2))
+
+
+def scan(step, x, a, first=None):
+    return pytensor.scan(step, x, first, non_sequences=a, return_updates=False)
+
+
+def lags(xp, a, x):
+    """Two taps, the older of which skips a step."""
+
+    def step(shock, old, last, a):
+        return a[0] * xp.tanh(old) + a[1] * last * xp.cos(last) + shock
+
+    if xp is pt:
+        path = scan(step, x, a, {"initial": a[2:5], "taps": [-3, -1]})
+        return path @ WEIGHTS[:N, 0]
+    path = list(a[2:5])
+    for shock in x:
+        path.append(step(shock, path[-3], path[-1], a))
+    return np.array(path[3:]) @ WEIGHTS[:N, 0]
+
+
+def coupled(xp, a, x):
+    """A vector and a scalar that read each other, and an output that nothing carries."""
+
+    def step(shock, pair, level, a):
+        mixed = xp.tanh(a[:4].reshape((2, 2)) @ pair) + level
+        return mixed, xp.where(shock > 0, xp.sin(pair.sum()), a[4] * level), pair.max() * shock
+
+    if xp is pt:
+        pairs, _, extra = scan(step, x, a, [a[:2] ** 2, a[3], None])
+        return (pairs * WEIGHTS[:N]).sum() + (extra**2).sum()
+    pair, level, total = a[:2] ** 2, a[3], 0
+    for shock, weights in zip(x, WEIGHTS, strict=False):
+        pair, level, extra = step(shock, pair, level, a)
+        total += pair @ weights + extra**2
+    return total
+
+
+def running(xp, a, x):
+    return (xp.cumsum(x * a[0]) + xp.cumprod(1 + x / 10)) @ WEIGHTS[:N, 1]
+
+
+def uncoupled(xp, a, x):
+    return (scan(lambda y, a: pt.exp(a[0] * y), x, a) if xp is pt else np.exp(a[0] * x)).sum()
+
+
+@pytest.mark.parametrize("total", [lags, coupled, running, uncoupled])
+def test_the_gradient_matches_differences(total):
+    with pm.Model() as model:
+        pm.Potential("total", total(pt, pm.Flat("a", shape=5), pm.Flat("x", shape=N)))
+    graph = graph_of(model)
+    gradient = gradient_of(graph, ["a", "x"])
+    assert gradient.native is not None and not gradient._partials
+    point = np.random.default_rng(1).normal(0, 0.5, 5 + N)
+
+    def value(point):
+        return total(np, point[:5], point[5:])
+
+    slopes = [(value(point + h) - value(point - h)) / 2e-6 for h in 1e-6 * np.eye(5 + N)]
+    found = gradient(graph.start, point[:, None])[:, 0]
+    np.testing.assert_allclose(found, [value(point), *slopes], atol=1e-6, rtol=1e-6)
