@@ -44,7 +44,7 @@ class Cloud(Struct):
     weight_ess: Floats
     leaving: Floats  # the weight of all but the retained particle
     n_invalid: int
-    picks_far: int  # whether to pick the particle half the total weight away from the retained
+    picks_far: int  # whether to make the biased progressive pick, which needs the retained first
     is_drawn: int  # whether the carry has made the picks itself, for all groups jointly
     on_trouble: Call  # raises, unless the infinities among the particles are harmless
 
@@ -100,13 +100,6 @@ def _pick(cloud: Cloud) -> None:
         for n in range(count):
             total += weights[n]
         place = uniform(cloud.random)
-        if cloud.picks_far:
-            # A half turn of the circle of weights keeps a uniform place on it uniform.
-            before = 0.0
-            for n in range(cloud.slot[group]):
-                before += weights[n]
-            place = (before + place * weights[kept]) / total + 0.5
-            place -= np.floor(place)
         scale, squares = 1 / total, 0.0
         for n in range(count):
             weights[n] *= scale
@@ -114,7 +107,9 @@ def _pick(cloud: Cloud) -> None:
             if weights[n] == 0:
                 for i in range(size):
                     points[group, i, n] = points[group, i, kept]
-        if not cloud.is_drawn:
+        if cloud.picks_far:
+            cloud.pick[group] = _far_pick(weights, cloud.random)
+        elif not cloud.is_drawn:
             cloud.pick[group] = categorical(weights, place)
         chosen = np.uint64(cloud.pick[group])
         moved = False
@@ -124,3 +119,23 @@ def _pick(cloud: Cloud) -> None:
         cloud.moved[group] = moved
         cloud.weight_ess[group] = 1 / squares
         cloud.leaving[group] = 1 - weights[kept]
+
+
+@inner
+def _far_pick(weights: Floats, random: Random) -> int:
+    """Biased progressive sampling (Betancourt, 2017), which keeps the weights' law as well.
+
+    The particles lie as 0 | 1 | 2, 3 | 4 to 7, where each run is the other half of all before it.
+    Each run in turn takes the pick by Metropolis's rule on the two halves' weights.
+    """
+    chosen, before, count = 0, weights[0], 1
+    while count < len(weights):
+        half, total = weights[count : 2 * count], 0.0
+        for n in range(count):
+            total += half[n]
+        place = uniform(random) * max(before, total)
+        if place < total:
+            chosen = count + categorical(half, place)
+        before += total
+        count *= 2
+    return chosen

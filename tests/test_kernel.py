@@ -15,13 +15,11 @@ from pymc_miis.samplers.base import designs
 from pymc_miis.samplers.importance import tukey
 
 
-def reference(points, log_density, log_correction, slot, uniforms, far):
+def reference(points, log_density, log_correction, slot, uniforms):
     """The kernel in plain NumPy: return the weights, the picks and the new values."""
     log_weights = np.nan_to_num(log_density + log_correction, nan=-np.inf, neginf=-np.inf)
     weights, groups = special.softmax(log_weights, axis=1), np.arange(len(points))
     totals = np.cumsum(weights, axis=1)
-    if far:
-        uniforms = (totals[groups, slot] - (1 - uniforms) * weights[groups, slot] + 0.5) % 1
     pick = (totals <= uniforms[:, None]).sum(axis=1)
     return weights, pick, points[groups, :, pick]
 
@@ -32,9 +30,8 @@ def make_cloud(n_groups, size, count, rng):
     return kernel.Cloud(np.zeros(elements.size), elements, edge, Random(rng), count)
 
 
-@pytest.mark.parametrize("far", [False, True])
 @pytest.mark.parametrize("count", [2, 5, 12])
-def test_compiled_kernel_matches_the_reference(count, far):
+def test_compiled_kernel_matches_the_reference(count):
     rng, n_groups = np.random.default_rng(count), 300
     cloud = make_cloud(n_groups, 3, count, rng)
     points, slot = rng.normal(size=(n_groups, 3, count)), rng.integers(count, size=n_groups)
@@ -43,8 +40,8 @@ def test_compiled_kernel_matches_the_reference(count, far):
     density[fresh & (rng.random(density.shape) < 0.1)] = -np.inf
     density[fresh & (rng.random(density.shape) < 0.1)] = np.nan
     uniforms = copy.deepcopy(cloud.random.generator).random(n_groups)
-    weights, pick, value = reference(points, density, correction, slot, uniforms, far)
-    cloud.points[...], cloud.slot[...], cloud.picks_far = points, slot, far
+    weights, pick, value = reference(points, density, correction, slot, uniforms)
+    cloud.points[...], cloud.slot[...] = points, slot
     cloud.log_density[...], cloud.log_correction[...] = density, correction
     cloud.update()
     np.testing.assert_allclose(cloud.weights, weights, rtol=1e-10)
@@ -58,15 +55,17 @@ def test_compiled_kernel_matches_the_reference(count, far):
 
 
 def test_the_far_pick_keeps_the_weights():
-    rng, weights = np.random.default_rng(0), np.array([0.05, 0.6, 0.0, 0.1, 0.25])
-    cloud = make_cloud(50_000, 1, 5, rng)
+    rng, weights = np.random.default_rng(0), np.array([0.05, 0.3, 0.0, 0.1, 0.25, 0.1, 0.15, 0.05])
+    cloud = make_cloud(50_000, 1, 8, rng)
+    starts = rng.choice(8, len(cloud.slot), p=weights)
+    # Seen from any start, this order keeps the halves of the tree together.
+    order = starts[:, None] ^ np.arange(8)
     with np.errstate(divide="ignore"):
-        cloud.log_density[...], cloud.picks_far = np.log(weights), True
-    cloud.slot[...] = rng.choice(5, len(cloud.slot), p=weights)
+        cloud.log_density[...], cloud.picks_far = np.log(weights)[order], True
     cloud.update()
-    counts = np.bincount(cloud.pick)[weights > 0]
-    assert stats.chisquare(counts, len(cloud.slot) * weights[weights > 0]).pvalue > 1e-4
-    assert np.mean(cloud.pick != cloud.slot) > 0.79
+    counts = np.bincount(starts ^ cloud.pick)[weights > 0]
+    assert stats.chisquare(counts, len(starts) * weights[weights > 0]).pvalue > 1e-4
+    assert np.mean(cloud.pick >= 4) == pytest.approx(0.9, abs=0.01)
 
 
 class Harness(Struct):
