@@ -19,6 +19,7 @@ from pymc_miis.audit.walls import Fault, Line
 from pymc_miis.density.gradient import Gradient
 from pymc_miis.graph.model import ModelGraph
 from pymc_miis.native.structs import Stateful
+from pymc_miis.structure.transforms import angle_elements
 
 FIRST_LINES = 12  # as warm-up ends; a wall that is found then spoils no draw's other controls
 SWEEPS_PER_AUDIT_DRAW, FEWEST_AUDIT_DRAWS = 4, 6
@@ -47,8 +48,8 @@ def _evaluate(gradient: Gradient, state: NDArray, position: NDArray) -> NDArray:
 class Tails(Stateful):
     """The directions in which mass lies far out, and how far the draws have gone along each."""
 
-    def __init__(self, size: int) -> None:
-        self._n_leads = 0
+    def __init__(self, is_angle: NDArray) -> None:
+        self._is_angle, self._n_leads, size = is_angle, 0, len(is_angle)
         self._normals, self._masses = np.zeros((0, size)), np.zeros((0, len(tails.PLACES)))
         self._centres, self._farthest, self._n_draws = np.zeros((3, 0))
         self._shift = 0.0
@@ -56,12 +57,19 @@ class Tails(Stateful):
     def __bool__(self) -> bool:
         return bool(len(self._normals))
 
+    def _within_a_turn(self, gradient: Gradient, state: NDArray, position: NDArray) -> NDArray:
+        """An angle's next copy is no second mode."""
+        turns = (position - state[gradient.elements])[self._is_angle[gradient.elements]]
+        if np.any(np.abs(turns) > np.pi):
+            return np.full(1 + len(position), -np.inf)
+        return _evaluate(gradient, state, position)
+
     def search(self, gradient: Gradient, states: NDArray, first: int, second: int) -> None:
         """Follow the line through two of the states outwards, past the first."""
         if self._n_leads >= MOST_LEADS:
             return
         elements, positions = gradient.elements, states[:, gradient.elements]
-        evaluators = [functools.partial(_evaluate, gradient, state) for state in states]
+        evaluators = [functools.partial(self._within_a_turn, gradient, state) for state in states]
         direction = positions[first] - positions[second]
         normal = tails.lead(evaluators[first], positions[first], direction)
         if normal is None:
@@ -119,7 +127,7 @@ class Audit(Stateful):
         self._graph, self._state, self._rng = graph, state, rng
         self._recent = np.zeros((draws_kept_for_audit(graph.size), graph.size))
         self._n_recent = self._n_discoveries = self.n_lines = self.kinds = 0
-        self.trusted, self.tails = np.ones(graph.size), Tails(graph.size)
+        self.trusted, self.tails = np.ones(graph.size), Tails(angle_elements(graph))
 
     def remember(self) -> None:
         self._recent[self._n_recent % len(self._recent)] = self._state

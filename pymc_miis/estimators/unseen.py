@@ -27,6 +27,11 @@ def unseen_shift(step: StepRecord) -> float:
     return float(shifts[shifts > 0].mean()) if shifts.any() else 0.0
 
 
+def misses_mode(step: StepRecord) -> bool:
+    """Say whether some chain's warm-up saw a mode that this chain does not visit."""
+    return "other_mode" in step and bool(step["other_mode"].any())
+
+
 @compiled
 def _beyond(values: NDArray, weights: NDArray, groups: NDArray, ends: NDArray) -> NDArray:
     n_draws, size, count = values.shape

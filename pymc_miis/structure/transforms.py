@@ -56,3 +56,13 @@ def integer_elements(graph: ModelGraph) -> NDArray:
     flags = np.zeros(graph.size, bool)
     flags[graph.elements([name for name in graph.unknowns if graph.is_discrete(name)])] = True
     return flags
+
+
+def angle_elements(graph: ModelGraph) -> NDArray:
+    """Flag the angles in the flat state."""
+    return np.isin(np.arange(graph.size), graph.angles)
+
+
+def nearest_copies(points: NDArray, centre: NDArray, is_angle: NDArray) -> NDArray:
+    """Turn each angle by whole turns to lie nearest to `centre`. Its copies are one point."""
+    return points - is_angle * 2 * np.pi * np.rint((points - centre) / (2 * np.pi))

@@ -29,7 +29,7 @@ class Affine(Transform):
         self._normal = design.values.reshape(placed.shape[::-1])
 
     def forward_calls(self) -> list[Call]:
-        return [*self._fit.calls(), self._whiten]
+        return [self._whiten]
 
     def backward_calls(self) -> list[Call]:
         return [self._place]

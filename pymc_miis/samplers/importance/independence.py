@@ -9,7 +9,7 @@ from pymc_miis.adaptation.schedule import FADING
 from pymc_miis.density.store import Prior
 from pymc_miis.kernel import Cloud
 from pymc_miis.native.calls import Call, routine
-from pymc_miis.native.structs import Floats
+from pymc_miis.native.structs import Floats, Places2
 from pymc_miis.samplers.base.move import Carry
 from pymc_miis.samplers.base.proposal import Conditional
 from pymc_miis.samplers.base.switches import Switches
@@ -24,8 +24,9 @@ from pymc_miis.samplers.importance.mode_search import N_PRIOR_STARTS, ModeSearch
 from pymc_miis.samplers.importance.moments import MomentFit
 from pymc_miis.samplers.importance.pcn import CrankNicolson
 from pymc_miis.samplers.importance.tukey import TukeyH
-from pymc_miis.structure.transforms import relabellings
+from pymc_miis.structure.transforms import angle_elements, relabellings
 
+_TURN = 2 * np.pi
 _SUSPECT_QUALITY = 0.25  # a fit this poor may be far from the bulk
 _SKEWED_TAIL = 0.7  # a skewed target has far tails that warm-up has not seen
 _LOOSE_SCALE = 0.35  # a log scale with a larger sd tends to have an exponential tail towards zero
@@ -50,6 +51,8 @@ class IndependenceProposal(FittedProposer):
     modes: ModeMixture
     local: CrankNicolson
     _previous: Floats  # the first coordinate of the last pick
+    _angles: Places2  # the group and the coordinate of each
+    _turns: Floats  # how far each lies from its copy that is nearest to the fit
 
     def __init__(
         self,
@@ -72,7 +75,10 @@ class IndependenceProposal(FittedProposer):
             self.fit = MomentFit(self.placed, cloud.weights)
         self._affine = Affine(cloud, self.fit, self.design, self.placed)
         self.tails = TukeyH(self.design, cloud.log_correction)
-        self.skew = Manly(cloud, self.normal[0], self.placed, learns=self.fit.stands_still)
+        self._angles = np.argwhere(angle_elements(target.graph)[target.elements])
+        self._turns = np.zeros(len(self._angles))
+        may_skew = self.fit.stands_still and not self._angles.size
+        self.skew = Manly(cloud, self.normal[0], self.placed, learns=may_skew)
         self.modes = ModeMixture(cloud, self.normal[0], self.placed)
         self.local = CrankNicolson(n_groups, size, is_free and switches.allows("importance.pcn"))
         self._previous = np.ones(n_groups)
@@ -99,7 +105,8 @@ class IndependenceProposal(FittedProposer):
             return
         draws = self._prior(elements.reshape(-1), N_PRIOR_STARTS, state, view.rng)
         hints = np.dstack([draws.reshape(n_groups, size, -1), graph.start[elements][..., None]])
-        search = ModeSearch(carry.carried_density, np.isfinite(view.limit), view.rng, budget)
+        bounded, is_angle = np.isfinite(view.limit), angle_elements(graph)[elements]
+        search = ModeSearch(carry.carried_density, bounded, is_angle, view.rng, budget)
         swaps = relabellings(graph, elements)
         found = search.run(state[elements], self.fit.typical_root(), hints, swaps)
         if found is not None:
@@ -115,7 +122,7 @@ class IndependenceProposal(FittedProposer):
         transforms: list[Transform] = [self.skew, self.modes, self._affine, self.tails]
         forward = [call for x in transforms for call in x.forward_calls()]
         backward = [call for x in reversed(transforms) for call in x.backward_calls()]
-        return [self._load, *forward, self._draw, *backward, self._retain]
+        return [*self.fit.calls(), self._load, *forward, self._draw, *backward, self._retain]
 
     def learning_calls(self) -> list[Call]:
         return [*self.fit.learning_calls(), self._observe]
@@ -126,6 +133,10 @@ class IndependenceProposal(FittedProposer):
         for i in range(own.shape[0]):
             for group in range(own.shape[1]):
                 own[i, group] = state[elements[group, i]]
+        for k in range(len(self._angles)):
+            group, i = self._angles[k, 0], self._angles[k, 1]
+            self._turns[k] = _TURN * np.rint((own[i, group] - self.fit.centre[i, group]) / _TURN)
+            own[i, group] -= self._turns[k]
         return 0
 
     @routine
@@ -137,6 +148,13 @@ class IndependenceProposal(FittedProposer):
     def _retain(self) -> int:
         cloud, corrections = self.cloud, self.cloud.log_correction
         n_groups, size, count = self.placed.shape
+        # An angle is drawn given which copy it is in. A tail that reached the next would stick.
+        for k in range(len(self._angles)):
+            group, i = self._angles[k, 0], self._angles[k, 1]
+            for n in range(1, count):
+                if abs(cloud.points[group, i, n] - self.fit.centre[i, group]) > _TURN / 2:
+                    corrections[group, n] = -np.inf
+                cloud.points[group, i, n] += self._turns[k]
         for group in range(n_groups):
             for i in range(size):
                 # Exactly, so that rounding never moves a chain that stays.

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from pymc_miis.adaptation import quadratic
 from pymc_miis.adaptation.newton import LogDensity, find_mode
 from pymc_miis.adaptation.optimiser import finite_or_lowest
+from pymc_miis.structure.transforms import nearest_copies
 
 LARGEST_SEARCH = 12  # coordinates; in more, a start seldom falls into a second basin
 MOST_SEPARATE_MODES = 8
@@ -47,11 +48,20 @@ class _Mode(NamedTuple):
 
 
 class ModeSearch:
-    """`bounded` flags, by group, the coordinates that a transform exponentiates."""
+    """`bounded` flags, by group, the coordinates that a transform exponentiates.
+
+    `is_angle` flags those whose density repeats.
+    """
 
     def __init__(
-        self, log_density: LogDensity, bounded: NDArray, rng: np.random.Generator, budget: int
+        self,
+        log_density: LogDensity,
+        bounded: NDArray,
+        is_angle: NDArray,
+        rng: np.random.Generator,
+        budget: int,
     ) -> None:
+        self._is_angle = is_angle
         self._log_density, self._bounded, self._rng, self._left = log_density, bounded, rng, budget
         size = bounded.shape[1]
         self._each = _ROUNDS * (quadratic.star(size, True).points.shape[1] + 8)
@@ -137,6 +147,7 @@ class ModeSearch:
             by_start, flat, np.repeat(self._bounded, count, axis=0), roots, 2 * _ROUNDS
         )
         centres = found.centre.reshape(n_groups, count, size)
+        centres = nearest_copies(centres, self._start[:, None], self._is_angle[:, None])
         log_densities = self._evaluate(centres.swapaxes(1, 2))
         roots = found.root.reshape(n_groups, count, size, size)
         masses = log_densities - np.log(np.diagonal(roots, axis1=2, axis2=3)).sum(axis=2)
@@ -153,7 +164,7 @@ class ModeSearch:
         return masses[:, 0]
 
     def _differ(self, group: int, first: _Mode, second: _Mode) -> bool:
-        gap = second.centre - first.centre
+        gap = nearest_copies(second.centre, first.centre, self._is_angle[group]) - first.centre
         if min(np.linalg.norm(gap @ x.root) for x in (first, second)) < _SAME_MODE:
             return False
         line = np.repeat(self._start[..., None], RAY_POINTS - 2, axis=2)
