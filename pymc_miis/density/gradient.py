@@ -235,6 +235,6 @@ def _total(terms: Sequence[Node]) -> Node:
     for node in terms:
         vetoes = node.function == "switch" and not any(x.variables for x in node.inputs[1:])
         sums[vetoes].append(nodes.reduce("add", node, range(len(node.shape))))
-    rest, veto = (algebra.fold("add", addends) for addends in sums)
+    rest, veto = map(algebra.total, sums)
     ruled_out = algebra.apply("eq", veto, -np.inf)
     return algebra.apply("switch", ruled_out, -np.inf, algebra.apply("add", rest, veto))

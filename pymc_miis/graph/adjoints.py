@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_miis.graph import derivatives, matrices, nodes, scans
-from pymc_miis.graph.algebra import apply
+from pymc_miis.graph.algebra import apply, total
 from pymc_miis.graph.nodes import (
     Constant,
     Dense,
@@ -90,12 +90,10 @@ def _pull_back(
 
 def _total(shares: list[Adjoint]) -> Adjoint:
     """Add up what the readers of a node pass on. Each row then comes once."""
-    by_rows: dict[bytes, Adjoint] = {}
+    by_rows: dict[bytes, list[Adjoint]] = defaultdict(list)
     for share in map(_without_repeats, shares):
-        if (other := by_rows.get(key := share.rows.tobytes())) is not None:
-            share = share._replace(values=apply("add", other.values, share.values))
-        by_rows[key] = share
-    parts = list(by_rows.values())
+        by_rows[share.rows.tobytes()].append(share)
+    parts = [Adjoint(x[0].rows, total([y.values for y in x])) for x in by_rows.values()]
     if len(parts) > 1:
         rows = np.concatenate([part.rows for part in parts])
         joined = nodes.take([part.values for part in parts], np.arange(rows.size))
@@ -120,10 +118,10 @@ def _without_repeats(share: Adjoint) -> Adjoint:
 def _whole(shares: list[Adjoint], size: int) -> Node:
     if not shares:
         return nodes.constant(np.zeros(size))
-    total = _total(shares)
-    index = np.full(size, total.rows.size)
-    index[total.rows] = np.arange(total.rows.size)
-    return nodes.take([total.values, nodes.constant([0.0])], index)
+    rows, values, *_ = _total(shares)
+    index = np.full(size, rows.size)
+    index[rows] = np.arange(rows.size)
+    return nodes.take([values, nodes.constant([0.0])], index)
 
 
 def _scaled(adjoint: Adjoint, factor: Node | float) -> Adjoint:

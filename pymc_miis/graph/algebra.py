@@ -14,6 +14,7 @@ _FOLDS = {
 }  # fmt: skip
 _XLOGY = ("and", "mul")
 _WHOLE_POWERS = (2, 3, 4, -1, -2)
+_MOST_WRITTEN_ADDENDS = 48
 
 
 def apply(function: str, *arguments: Node | float) -> Node:
@@ -33,6 +34,13 @@ def apply(function: str, *arguments: Node | float) -> Node:
 
 def fold(function: str, arguments: list[Node]) -> Node:
     return functools.reduce(lambda left, right: apply(function, left, right), arguments)
+
+
+def total(addends: list[Node]) -> Node:
+    """Add nodes of one shape. Many are summed by a loop, as LLVM is slow on a long expression."""
+    if len(addends) <= _MOST_WRITTEN_ADDENDS:
+        return fold("add", addends)
+    return nodes.reduce("add", _stack(addends, -1), [-1])
 
 
 def _without_idle_logs(node: Map) -> Node | None:

@@ -66,3 +66,16 @@ def test_a_users_gradient_may_declare_a_wrong_shape():
     point = np.array([1.0, 2.0])
     found = gradient_of(graph_of(model), ["a", "b"])(point, point[:, None])[:, 0]
     np.testing.assert_allclose(found, [-25, -10, -20])
+
+
+def test_a_model_of_many_scalars():
+    """Their shares are summed by a loop, and the calls of all loops fill several functions."""
+    data = np.linspace(-1, 1, 60)
+    with pm.Model() as model:
+        mean = pm.Flat("mean")
+        pm.Normal("y", pt.stack([pm.Normal(f"x{n}", mean) for n in range(60)]), observed=data)
+    graph, point = graph_of(model), np.cos(np.arange(61))
+    found = gradient_of(graph, list(graph.unknowns))(point, point[:, None])[:, 0]
+    gaps, errors = point[1:] - point[0], data - point[1:]
+    value = stats.norm.logpdf([gaps, errors]).sum()
+    np.testing.assert_allclose(found, [value, gaps.sum(), *(errors - gaps)], atol=1e-12)

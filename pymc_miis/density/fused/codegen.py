@@ -20,6 +20,7 @@ _ELEMENTS = {
     "bool": "i8",
 }  # fmt: skip
 _RECORDS = {Level.TURN: "%turn.record", Level.ROW: "%row.record"}
+_CALLS_PER_PART = 128  # LLVM's time grows as the square of a function's length
 _N_SIZES = 3  # ahead of the headers: the rows of `vectors`, of `points` and of `out`
 
 
@@ -286,6 +287,13 @@ ret void
 }"""
 
 
+def _call(name: str, integers: str, suffix: str) -> str:
+    return (
+        f"call void @{name}(ptr {integers}, ptr %doubles, ptr %state, ptr %scalars, ptr %vectors, "
+        f"ptr %points{suffix}, ptr %out{suffix}, i64 %stride)"
+    )
+
+
 def write_module(loops: tuple[Loop | str, ...], width: int) -> str:
     """Return LLVM code whose function ``run`` handles `stride` particles, `width` at a time."""
     text, declarations, written = [], set(), dict[Loop | str, tuple[int, int]]()
@@ -298,19 +306,27 @@ def write_module(loops: tuple[Loop | str, ...], width: int) -> str:
         declarations |= writer.declarations
         text.append(writer.define(f"internal void @loop{number}({_ARGUMENTS}) noinline"))
         written[loop] = number, writer.header_size
-    once: list[str] = []
-    each: list[str] = []
+    calls: dict[bool, list[str]] = {True: [], False: []}
     header = _N_SIZES
     for loop in loops:
         number, header_size = written[loop]
         is_shared = (loop if isinstance(loop, str) else loop.steps[-1].pointer) == "scalars"
-        suffix = "" if is_shared else ".one" if width == 1 else ".now"
-        (once if is_shared else each).extend([
-            f"%header{header} = getelementptr i64, ptr %integers, i64 {header}",
-            f"call void @loop{number}(ptr %header{header}, ptr %doubles, ptr %state, ptr %scalars, "
-            f"ptr %vectors, ptr %points{suffix}, ptr %out{suffix}, i64 %stride)",
-        ])  # fmt: skip
+        calls[is_shared].append(
+            f"%header{header} = getelementptr i64, ptr %integers, i64 {header}\n"
+            + _call(f"loop{number}", f"%header{header}", "")
+        )
         header += header_size
+    once: list[str] = []
+    each: list[str] = []
+    for is_shared, parts, suffix in (
+        (True, once, ""),
+        (False, each, ".one" if width == 1 else ".now"),
+    ):
+        for start in range(0, len(calls[is_shared]), _CALLS_PER_PART):
+            name, body = f"part{len(text)}", calls[is_shared][start : start + _CALLS_PER_PART]
+            head = f"define internal void @{name}({_CALL_ARGUMENTS}) noinline {{"
+            text.append("\n".join([head, *body, "ret void", "}"]))
+            parts.append(_call(name, "%integers", suffix))
     if width == 1:
         text.append(_COPY)
         each = [_BEFORE_ONE_POINT, *each, _AFTER_ONE_POINT]
