@@ -7,7 +7,7 @@ from pymc_miis.adaptation.costs import gradient_cost
 from pymc_miis.density.binding import Evaluation
 from pymc_miis.density.gradient import Gradient
 from pymc_miis.native import batched
-from pymc_miis.native.calls import Call, routine, run
+from pymc_miis.native.calls import Call, inner, routine, run
 from pymc_miis.native.structs import Floats, Places, Struct
 
 
@@ -70,9 +70,15 @@ class GradientCache(Struct):
             self.position[i] = state[self.elements[i]]
         if run(self.evaluate):
             return 1
-        batched.copy(self.here, self.result)
-        batched.copy(seen, state)
+        remember(self, self.result)
         return 0
+
+
+@inner
+def remember(cache: GradientCache, result: Floats) -> None:
+    """Take `result` as that of the chain's state."""
+    batched.copy(cache.here, result)
+    batched.copy(cache._state_seen, cache._state)
 
 
 class Preconditioner(Struct):
