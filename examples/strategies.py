@@ -14,7 +14,7 @@ def main(draws: int = 1000) -> None:
         tau = pm.HalfNormal("tau", 5)
         pm.Normal("score", mu + tau * pm.Normal("z", shape=8), errors, observed=scores)
         chosen = pm.sample(draws, step=miis.MIISGibbs(), chains=2)
-        forced = pm.sample(draws, step=miis.MIISGibbs(strategies="hmc"), chains=2)
+        forced = pm.sample(draws, step=miis.MIISGibbs(strategies="nuts"), chains=2)
 
     print(miis.diagnose(chosen, show="choice").to_string())
     for idata in (chosen, forced):

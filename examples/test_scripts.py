@@ -8,7 +8,7 @@ from examples import change_point, strategies, verbagg
 
 @pytest.mark.parametrize(
     ("script", "printed"),
-    [(verbagg, "sigma[shout]"), (change_point, "before 1985"), (strategies, "not tried")],
+    [(verbagg, "sigma[shout]"), (change_point, "before 1985"), (strategies, "dropped")],
 )
 def test_script(script, printed, capsys):
     with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):

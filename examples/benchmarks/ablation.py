@@ -165,7 +165,9 @@ class Bench:
         seconds = self._idata["posterior"].attrs["sampling_time"]
         chain = options["step"]._run.chain
         work = DRAW_COST + sum(move.cost() for move in chain.running())
-        work += sum((team.repeats - 1) * team.cost() for team in chain.running_teams())
+        for team in chain.running_teams():
+            n_rounds = team.repeats if team.is_leading else team.chance.value
+            work += (n_rounds - 1) * sum(move.cost() for move in team.moves)
         return Speed(table["ess_plain"].min(), means, seconds, work)
 
     def acted(self) -> set[str]:

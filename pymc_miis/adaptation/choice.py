@@ -1,89 +1,128 @@
 """Choose among ways to sample a region, from a table of measurements. Nothing here sees a chain.
 
-A way is rated by its effective draws per unit of estimated work. The autocorrelation time comes
-from the squared jumping distance of each move, as that of an AR(1) series would.
+A way is rated by its effective draws per unit of counted work. All budgets are in the same unit:
+the work that the leading way needs for one effective draw.
 """
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pymc_miis.adaptation.costs import DRAW_COST
-from pymc_miis.adaptation.schedule import CHOICES
 
 Way = TypeVar("Way", bound=Hashable)
 
-HOPED_TIME = 2.0  # the autocorrelation time that a move is credited with before its trial
+# A path that ends opposite its start jumps up to twice as far as an exact draw. Most quantities
+# gain nothing by that, and the structure that a rival uses makes its means far more precise.
+_TIE = 2.0
 _SLOWEST_USEFUL = 20.0  # beyond this autocorrelation time, a default run is too short to use
+_USUAL_RUN = 4000  # draws
+_TRIAL_BUDGET = 40.0  # effective draws that a trial may waste; NUTS's own warm-up has over 100
+_FITTING_BUDGET = 150.0  # of the baseline's effective draws, for a rival's fits in Python
+_UNNOTICED = 5e8  # nanoseconds that those may always take
+_TRIAL_SHARE = 0.5  # of an effective draw, for the baseline in each sweep of its trial
+_OCCASIONAL_SHARE, _OCCASIONAL_WAIT = 0.05, 16  # of a sweep's work after that, and sweeps between
+_REACH = 2.0  # a move whose one round takes this many of another's effective draws cannot win
+_MOST_REPEATS, _REPEATS_BUDGET = 8, 3e6  # rounds in a draw, and their nanoseconds
 
 
 class Measurement(NamedTuple):
-    """Of one way to sample. Before its trial, these are predictions.
+    """Of one way to sample.
 
     Attributes
     ----------
     autocorrelation_time
-        That of the slowest variable, in draws.
+        That of the slowest element, in draws.
     cost
-        The estimated nanoseconds of a draw's moves.
-    gain
-        A guess of how much more precise the controls make the means than the draws alone.
+        The nanoseconds of a draw's moves, from counts of their steps and an estimate for each.
+    divergence_rate
+        The share of updates that met a place which they could not enter.
     """
 
     autocorrelation_time: float
     cost: float
-    gain: float = 1.0
+    divergence_rate: float = 0.0
+
+    @property
+    def work(self) -> float:
+        """The nanoseconds of an effective draw.
+
+        To miss a share p of the mass is to err by about p sds, as 1 / p**2 draws would.
+        """
+        time = self.autocorrelation_time + _USUAL_RUN * self.divergence_rate**2
+        return time * (DRAW_COST + self.cost)
 
     @property
     def rating(self) -> float:
-        """The effective draws per second of estimated work, less a penalty for a slow chain."""
-        time = self.autocorrelation_time
-        penalty = max(1.0, time / _SLOWEST_USEFUL)
-        return 1e9 * self.gain / (time * penalty * (DRAW_COST + self.cost))
+        """The effective draws per second of work, less a penalty for a chain that hardly moves."""
+        return 1e9 / (self.work * max(1.0, self.autocorrelation_time / _SLOWEST_USEFUL))
+
+
+class Ration(NamedTuple):
+    """What the baseline may spend in a sweep on average, and on one update at most."""
+
+    per_sweep: float
+    per_update: float
+    most_chance: float = 1.0
+
+    def chance(self, cost: float) -> float:
+        """Return the share of sweeps in which an update of this cost runs."""
+        return min(self.per_sweep / cost, self.most_chance)
 
 
 def choose(table: Mapping[Way, Measurement]) -> Way:
-    """Return the way with the highest rating, and the first of equals. NaN counts as the lowest."""
-    return max(table, key=lambda way: np.nan_to_num(table[way].rating, nan=-1.0))
+    """Return the first way that is level with the best. NaN counts as the lowest rating."""
+    ratings = {way: np.nan_to_num(found.rating) for way, found in table.items()}
+    return next(way for way, rating in ratings.items() if _TIE * rating >= max(ratings.values()))
 
 
-def deserves_trial(hope: Measurement, table: Mapping[Way, Measurement], margin: float) -> bool:
-    """Say whether a way would beat all that have been measured, if it did as well as hoped."""
-    return bool(table) and not hope.rating <= margin * table[choose(table)].rating
+def is_healthy(typical_time: float) -> bool:
+    """Say whether a move is worth keeping beside another, given its median element's time."""
+    return typical_time < _SLOWEST_USEFUL
 
 
-def autocorrelation_time(autocorrelations: NDArray, variables: Sequence[NDArray]) -> float:
-    """Return that of the slowest of some variables, given each element's lag-one autocorrelation.
+def can_win(cost: float, baseline: Measurement) -> bool:
+    """Say whether a move of this cost might beat the baseline, if its draws were independent."""
+    return not Measurement(1.0, cost).work > _REACH * baseline.work
 
-    Among many elements some always look slow by chance, so the slowest tenth is left out there.
+
+def could_be_far_better(least: Measurement, rating: float) -> bool:
+    """Say whether a second rival is worth its fitting: it would win even if it mixed slowly."""
+    return least.rating > _SLOWEST_USEFUL * rating
+
+
+def is_trial_over(spent: float, own: Measurement, leader: Measurement) -> bool:
+    """Say whether a way has wasted its budget. What it spends is wasted as far as it is behind."""
+    return spent * (1 - leader.work / own.work) > _TRIAL_BUDGET * leader.work
+
+
+def fitting_budget(baseline: Measurement) -> float:
+    """Return what a rival's fits may cost in all: about as much as the baseline's own warm-up."""
+    return float(np.fmax(_FITTING_BUDGET * baseline.work, _UNNOTICED))
+
+
+def ration_on_trial(rival: Measurement) -> Ration:
+    return Ration(_TRIAL_SHARE * rival.work, _REACH * rival.work)
+
+
+def ration_after_trial(leader: Measurement) -> Ration:
+    """A local move frees a chain that a global one has left stuck (Samsonov et al., 2022).
+
+    Even one that costs nothing stays rare, as it adds noise that the leader's controls cannot see.
     """
-    worst = 0.0
-    for elements in variables:
-        place = -1 if elements.size <= 32 else -elements.size // 10
-        worst = max(worst, np.partition(autocorrelations[elements], place)[place])
-    worst = min(float(worst), 0.9999)
-    return (1 + worst) / (1 - worst)
+    per_sweep = _OCCASIONAL_SHARE * (DRAW_COST + leader.cost)
+    return Ration(per_sweep, _OCCASIONAL_WAIT * per_sweep, 1 / _OCCASIONAL_WAIT)
 
 
 def repeats(time: float, cost: float) -> int:
     """Return how often a draw repeats the joint moves, given the time and cost of one round.
 
-    Repeats cost no efficiency, and give a run of the default length enough effective draws.
+    The best count shares a draw's own cost among its rounds. More cost little efficiency, and give
+    a slow chain enough effective draws in a run of the default length.
     """
-    affordable = 3_000_000 // (cost + 1)
-    return int(max(min(round(time / 3), affordable, 8), 1))
-
-
-def gain_of_updates(time: float) -> float:
-    """Guess what the particles of Gibbs updates add. If those mix well, the weights are even."""
-    return 1 + 2 / time
-
-
-def margin(sweep: int) -> float:
-    """Return how much better than a preferred way a rival must look, to get a trial.
-
-    That way is still improving, and a trial has to compile.
-    """
-    return 4.0 if sweep < CHOICES[0] else 2.0
+    counts = np.arange(1, _MOST_REPEATS + 1)
+    left = ((time - 1) / (time + 1)) ** counts
+    best = counts[np.argmin((1 + left) / (1 - left) * (DRAW_COST + counts * cost))]
+    wanted = min(max(round(time / 3), best), _MOST_REPEATS)
+    return int(max(min(wanted, _REPEATS_BUDGET // (cost + 1)), 1))

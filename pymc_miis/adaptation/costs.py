@@ -4,6 +4,7 @@ They come from the graph and are never timed, so that a seed always gives the sa
 """
 
 DRAW_COST = 80_000.0  # the work of PyMC and of the estimates, for each draw
+PYTHON_CALL_COST = 50_000.0  # of a density from Python, with a search's arithmetic on it
 _PARTICLE_COUNTS = (64, 48, 32, 24, 16, 12)  # fewer than 12 lose most of the stratification's gain
 BLACK_BOX_PARTICLES = 16
 FREE_PARTICLES = 70_000.0  # below this, the precision of means grows faster than a draw's cost
@@ -25,6 +26,10 @@ def fit_cost(n_groups: int, size: int) -> float:
     return (n_groups + 8) * (8 + 2 * size**2 + 0.2 * size**3)
 
 
+def site_fit_cost(n_rows: int, n_predictors: int) -> float:
+    return 200_000 * n_predictors * (n_predictors + 3) + 400 * n_rows * n_predictors**2
+
+
 def proposal_cost(n_groups: int, size: int, count: int) -> float:
     return 500 + count * (n_groups * (7 + 9 * size) + size**2)
 
@@ -36,18 +41,3 @@ def particle_count(each: float, alone: bool) -> int:
     """
     cheap = (n for n in _PARTICLE_COUNTS if (alone or n <= 24) and n * each < FREE_PARTICLES)
     return next(cheap, _PARTICLE_COUNTS[-1])
-
-
-def is_gradient_cheap(gradient: float, updates: float) -> bool:
-    """The gradient about doubles the precision of the means, and does nothing for the draws."""
-    return gradient < 0.5 * (DRAW_COST + updates)
-
-
-def hoped_steps(size: int) -> float:
-    """Return the steps of a trajectory before its trial. Few dimensions soon have a good metric."""
-    return min(3 * size**0.25, 10)
-
-
-def trajectory_cost(units: float, size: int) -> float:
-    """Guess from the units of the density alone."""
-    return hoped_steps(size) * (gradient_cost(2.5 * units) + leapfrog_cost(size, 0))

@@ -39,11 +39,3 @@ def shifted(start: NDArray, shift: NDArray, log_density: Callable[[NDArray], flo
 def climbing_rise(size: int) -> float:
     """Return a rise between two draws that is four sds of a Gaussian's, and then some."""
     return 12.0 + 4 * size**0.5
-
-
-JITTER_SHARES = 0.03 ** np.arange(6)
-
-
-def lowest_start(log_density: float, size: int) -> float:
-    """Return the log density that a jittered start must keep. Far below, it may be only noise."""
-    return log_density - abs(log_density) - far_rise(size)

@@ -1,13 +1,12 @@
-"""When warm-up refits, tries and chooses. Windows double in length, as in Stan."""
+"""When warm-up refits and chooses. Windows double in length, as in Stan."""
 
+ARRIVAL = 16  # updates of the baseline, before the first sweep
 LAST_INITIALISATION = 64  # a later jump would leave too little warm-up to fit again
 SETTLED = 16  # sweeps after which the spread of the draws means something
-TRIALS = (48, 128, 256, 512)  # when a costly move may be put on trial
-CHOICES = (128, 256, 512, 1024)  # when moves that do not pay are dropped
-SHORTEST_TRIAL = 32  # fewer sweeps neither tune a move nor judge it
 CHECKS = (1, 128)  # when fused densities are compared with PyTensor: at the start, and in the bulk
 FADING = 0.5  # what a window keeps of the ones before, which were nearer the start
-MODE_SEARCH = 32  # after a field's mean has its shifts, and before any trial
+MODE_SEARCH = 32  # after a field's mean has its shifts
+SCOUTING = 96  # when the baseline looks for another mode; the chain knows its own by then
 FEWEST_TRIES = 8.0  # global moves by which to judge a fit
 
 

@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_miis.estimators import ranks
-from pymc_miis.estimators.convergence import trapped_group
+from pymc_miis.estimators.convergence import OTHER_MODE, trapped_group
 from pymc_miis.estimators.errors import plain_ess
 from pymc_miis.estimators.guard import is_rare
 from pymc_miis.estimators.labelled import element_labels
 from pymc_miis.estimators.regression import time_last
-from pymc_miis.estimators.unseen import unseen_shift
+from pymc_miis.estimators.unseen import misses_mode, unseen_shift
 from pymc_miis.record.format import LOW_MOVE_RATE
 from pymc_miis.record.reader import BlockRecord, Record
 
@@ -72,6 +72,8 @@ def advice(record: Record, block: BlockRecord) -> Iterator[str]:
             f"by {shift:.2g} sds. The error bars allow for that. If it is not meant to be there, "
             "narrow the priors."
         )
+    if is_audited and misses_mode(block.step):
+        yield f"The draws {OTHER_MODE}."
     if name := _switching(record, block):
         yield (
             f"The elements of {name} swap their labels, so the mean of each mixes the components. "

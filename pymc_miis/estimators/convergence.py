@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from pymc_miis.estimators.quantities import Quantity
 from pymc_miis.estimators.shared import FEWEST_DRAWS
-from pymc_miis.estimators.unseen import unseen_shift
+from pymc_miis.estimators.unseen import misses_mode, unseen_shift
 from pymc_miis.record.format import is_trapped
 from pymc_miis.record.reader import BlockRecord, Record
 
@@ -18,6 +18,10 @@ _MOST_UNSEEN_SHIFT = 0.1  # in sds; a function that is not linear may then be of
 _UNMIXED = (
     f"differ between chains, or drift (R-hat above {_WORST_R_HAT}). Take more, and see "
     "pymc_miis.diagnose"
+)
+OTHER_MODE = (
+    "stay in one of several modes, which the chains cannot weigh. What differs between the modes "
+    "is then wrong. Constrain the model to one, as by ordering labels or fixing a sign"
 )
 
 
@@ -70,6 +74,8 @@ class ConvergenceWarnings:
                 "biased. Take more, or start some chains there with initvals"
             )
             self._names[reason] = [name for step in far for name in step.header.audited]
+        if split := [x for x in record.steps if misses_mode(x)]:
+            self._names[OTHER_MODE] = [name for step in split for name in step.header.audited]
 
     def note(
         self, quantity: Quantity, mean: NDArray, ess: NDArray, r_hat: NDArray, frozen: bool

@@ -96,7 +96,7 @@ def checked_header(stats: xr.Dataset, prefix: str) -> Header:
     # Without this stat, joint moves would be read as the blocks' own.
     needed = ["joint"] * bool(header.sloped or header.drifting)
     # And without these, the findings of the audit would be lost.
-    needed += ["audit", "untrusted", "unseen"] * bool(header.audited)
+    needed += ["audit", "untrusted", "unseen", "other_mode"] * bool(header.audited)
     for name in needed:
         if prefix + name not in stats:
             raise incomplete(prefix + name)

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from pymc_miis.record.traits import Traits
 
 FORMAT_VERSION = 3
+DIVERGING = "diverging"  # the one stat that has PyMC's name for it, without our prefix
 GRADIENT_STATS = ("slope", "drift", "pull")
 # What the bits of the second entry of "audit" stand for.
 FAULTS = (
@@ -35,7 +36,7 @@ _TRAITS_BY_PROPOSAL = {
     "chain": ["discrete", "enumerated", "drawn_jointly"],
     "selection": ["discrete", "enumerated", "drawn_jointly", "switching"],
 }
-CHOICE_COLUMNS = ("outcome", "sweep", "autocorrelation_time", "cost", "gain", "rating")
+CHOICE_COLUMNS = ("outcome", "sweep", "autocorrelation_time", "cost", "divergence_rate", "rating")
 LOW_MOVE_RATE = 0.1
 _FEWEST_CHANGES, _NEGLIGIBLE_MASS = 40, 1e-4
 Shapes = dict[str, list[int]]

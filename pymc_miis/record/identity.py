@@ -18,7 +18,7 @@ _SPARED_SHARE = 0.01  # of copies, which narrow an error bar by about as much
 # One rare event makes 13 patterns of 12 draws, and two chains may share that by chance.
 _PATTERN, _FEWEST_PATTERNS = 12, 26
 _FEWEST_STRAYS = 20
-_OF_ANY_RUN = re.compile("in_warmup|warning")  # stats that tell of no other step
+_OF_ANY_RUN = re.compile("in_warmup|warning|diverging")  # stats that tell of no other step
 _ROUNDING = 1e-12  # of a checksum, relative to its terms
 
 

@@ -5,9 +5,9 @@ from pymc_miis.samplers.custom.strategy import Custom
 from pymc_miis.samplers.discrete.marginalisation import HiddenMarkov, Marginalisation
 from pymc_miis.samplers.discrete.spike_and_slab import Selection
 from pymc_miis.samplers.discrete.strategy import Enumerate, Tabulate
-from pymc_miis.samplers.hmc.strategy import HMC
 from pymc_miis.samplers.importance.strategy import Importance, Walk
 from pymc_miis.samplers.latent_gaussian.strategy import LatentGaussian
+from pymc_miis.samplers.nuts.strategy import NUTS
 
 # A block goes to the first that can take it, so the more special come before the more general.
 STRATEGIES: list[Strategy] = [
@@ -18,17 +18,11 @@ STRATEGIES: list[Strategy] = [
     Selection(),
     HiddenMarkov(),
     Marginalisation(),
-    HMC(),
+    NUTS(),
     Importance(),
     LatentGaussian(),
 ]
-_SHARED_PARTS = (
-    "controls.gradient",
-    "controls.scores",
-    "warm_up.gibbs_gain",
-    "warm_up.margin",
-    "warm_up.repeats",
-)
+_SHARED_PARTS = ("controls.scores", "warm_up.repeats")
 
 
 def parts() -> list[str]:

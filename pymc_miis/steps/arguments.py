@@ -133,7 +133,7 @@ def checked_strategies(strategies: Any) -> Switches:
     if not isinstance(strategies := {} if strategies is None else strategies, Mapping):
         raise ValueError(
             f"strategies is {strategies!r}. Pass a name, a list of names, or a dict from names to "
-            'True or False, such as {"hmc": False}.'
+            'True or False, such as {"nuts": False}.'
         )
     names = [strategy.name for strategy in STRATEGIES]
     for name, setting in strategies.items():

@@ -139,3 +139,5 @@ class Health:
                     f"The posterior of {move} has separated modes, so its means may lie "
                     "where it has no mass."
                 )
+        if chain.misses_mode:
+            yield "The posterior has another mode, which a chain does not visit."

@@ -45,7 +45,7 @@ _COMMON = """n_particles : int, optional
     ValueError
         If an argument is invalid or unknown, or the model cannot be sampled correctly."""
 _STRATEGIES = """strategies : str, list of str, or dict from names to bool, optional
-        Strategies to force (True) or forbid (False), such as ``"hmc"`` or
+        Strategies to force (True) or forbid (False), such as ``"nuts"`` or
         ``{"latent_gaussian": False}``. A forced one runs wherever it applies, in place of its
         rivals, and it is an error if that is nowhere. By default, warm-up chooses."""
 

@@ -23,12 +23,12 @@ def _strategies(block: BlockPlan, region: Region | None) -> list[str]:
     own = list(dict.fromkeys(filter(None, [block.strategy, block.tied_by])))
     if region is None:
         return own
-    first = next((x for x in region.candidates if x.is_preferred or x.is_binding), None)
+    first = next((x for x in region.candidates if not x.is_baseline), None)
     rivals = [x for x in region.candidates if x is not first]
     if first is None:
         others = [x.strategy if x.is_required else x.strategy + "?" for x in rivals]
         return list(dict.fromkeys(own + others))
-    others = [] if first.is_binding else [x.strategy for x in rivals]
+    others = [] if first.is_exact else [x.strategy for x in rivals]
     return [_with_roles(first, block), *(name + "?" for name in dict.fromkeys(others))]
 
 

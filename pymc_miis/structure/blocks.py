@@ -85,6 +85,9 @@ def choose_blocks(graph: ModelGraph, names: Sequence[str]) -> list[list[str]]:
             else:
                 discrete.append(name)
             continue
+        if graph.unknowns[name].size < MANY_GROUPS:
+            shared.append(name)
+            continue
         coupling = Coupling(graph, [name])
         count = coupling.groups().sizes.size
         if is_chain_or_grid(coupling):

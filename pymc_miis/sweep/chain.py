@@ -4,11 +4,13 @@ import itertools
 
 import numpy as np
 
-from pymc_miis.adaptation.history import History, Jumps
+from pymc_miis.adaptation.history import History
+from pymc_miis.adaptation.mixing import Jumps, watched_elements
 from pymc_miis.audit.lines import Audit
 from pymc_miis.density.store import Densities
-from pymc_miis.native.random import Random
-from pymc_miis.native.structs import Stateful
+from pymc_miis.native.calls import Call, routine, run
+from pymc_miis.native.random import Random, uniform
+from pymc_miis.native.structs import Stateful, Struct
 from pymc_miis.samplers.base.builder import Builder
 from pymc_miis.samplers.base.gradient import GradientCache
 from pymc_miis.samplers.base.move import Move
@@ -28,8 +30,28 @@ class Sampler:
     def __init__(self, densities: Densities, options: Options) -> None:
         self.densities, self.graph, self.options = densities, densities.graph, options
         self.plan = make_plan(densities, options)
-        self.layout = Layout(self.graph, self.plan, options.adapt)
+        self.layout = Layout(self.graph, self.plan)
         self.recorder = Recorder(self.graph, options, self.plan, self.layout)
+
+
+class Chance(Struct):
+    """Makes a call with the probability `value`. That never reads the state, so it is valid."""
+
+    value: float
+    _random: Random
+    _call: Call
+    unsaved = ("_call",)
+
+    def __init__(self, random: Random) -> None:
+        self.value, self._random = 1.0, random
+
+    def of(self, call: Call) -> Call:
+        self._call = call
+        return self._perhaps
+
+    @routine
+    def _perhaps(self) -> int:
+        return run(self._call) if uniform(self._random) < self.value else 0
 
 
 class Team(Stateful):
@@ -37,25 +59,25 @@ class Team(Stateful):
 
     Attributes
     ----------
-    repeats
-        How often they run in a sweep, in turns.
+    is_leading
+        Whether they are part of the way that warm-up has chosen so far.
+    repeats, chance
+        How often they run in a sweep, in turns, and the chance that they do if they do not lead.
     jumps
-        For each move, how far it has changed the state in warm-up.
+        How far their rounds have changed the state in warm-up.
     """
 
-    def __init__(self, candidate: Candidate, streams: list[Random], history: History) -> None:
-        self.candidate, self._streams = candidate, streams
+    def __init__(self, candidate: Candidate, rng: np.random.Generator, jumps: Jumps) -> None:
+        self.candidate, self.jumps = candidate, jumps
+        self._streams = [Random(rng) for _ in candidate.moves]
         self.moves: list[Move] = []
-        self.is_on, self.repeats = False, 1
-        self.jumps: list[Jumps] = [history.new_stage() for _ in streams]
+        self.is_on = self.is_leading = False
+        self.repeats, self.chance = 1, Chance(Random(rng))
 
     def build(self, builder: Builder) -> list[Move]:
         plans = zip(self.candidate.moves, self._streams, strict=True)
         self.moves = [plan.build(builder, stream) for plan, stream in plans]
         return self.moves
-
-    def cost(self) -> float:
-        return sum(move.cost() for move in self.moves)
 
 
 class Chain(Stateful):
@@ -69,10 +91,12 @@ class Chain(Stateful):
         Which blocks' own updates run.
     teams
         By region, one for each candidate.
-    gradients
-        By region, a gradient that is recorded though no move takes it.
+    update_jumps
+        By region, how far its blocks' own updates have changed the state in warm-up.
     takes_gradients
         Whether gradients are recorded at all.
+    misses_mode
+        Whether warm-up has seen a mode that the chain does not visit.
     audit
         Which of their elements may serve as controls.
     traps
@@ -92,10 +116,12 @@ class Chain(Stateful):
         self.random = Random(rng)
         companions = [x for block in plan.blocks for x in block.companions]
         self.companions = [x.build(builder, Random(rng)) for x in companions]
-        self.teams = [
-            [Team(x, [Random(rng) for _ in x.moves], self.history) for x in region.candidates]
-            for region in plan.regions
-        ]
+        self.teams: list[list[Team]] = []
+        self.update_jumps: list[Jumps] = []
+        for region in plan.regions:
+            watched = watched_elements([sampler.graph.elements([x]) for x in region.names])
+            self.teams.append([Team(x, rng, Jumps(self.state, watched)) for x in region.candidates])
+            self.update_jumps.append(Jumps(self.state, watched))
         self.updates = [
             [x.build(builder, Random(rng)) for x in block.updates] for block in plan.blocks
         ]
@@ -106,8 +132,7 @@ class Chain(Stateful):
         }
         self.block_is_on = np.array([bool(moves) for moves in self.updates])
         self.score_maps = [[ScoreMap() for _ in moves] for moves in self.updates]
-        self.gradients: dict[int, GradientCache] = {}
-        self.takes_gradients = False
+        self.takes_gradients = self.misses_mode = False
         self.traps = np.full((len(plan.blocks), 2), np.nan)
         self.audit = Audit(sampler.graph, self.state, Random(rng).generator)
 
@@ -123,14 +148,21 @@ class Chain(Stateful):
         joint = (move for team in self.running_teams() for move in team.moves)
         return [*updates, *self.preludes.values(), *self.companions, *joint]
 
-    def recorded_gradients(self) -> list[tuple[GradientCache, Move | None]]:
-        """List the gradients that are controls, each with the move that takes it, if one does."""
-        found: list[tuple[GradientCache, Move | None]] = []
-        for number, teams in enumerate(self.teams if self.takes_gradients else ()):
-            if number in self.gradients:
-                found.append((self.gradients[number], None))
-            moves = (move for team in teams if team.is_on for move in team.moves)
-            found += [(move.gradient, move) for move in moves if move.gradient]
+    def recorded_gradients(self) -> list[tuple[GradientCache, Move]]:
+        """List the gradients that are controls, each with a move that takes it.
+
+        A baseline that trails gives its own only if no move that leads has one.
+        """
+        found: list[tuple[GradientCache, Move]] = []
+        for teams in self.teams if self.takes_gradients else ():
+            taken = [
+                (team.is_leading, move.gradient, move)
+                for team in teams
+                for move in team.moves
+                if team.is_on and move.gradient
+            ]
+            has_leader = any(is_leading for is_leading, *_ in taken)
+            found += [(x, move) for is_leading, x, move in taken if is_leading or not has_leader]
         # A black box's calls are too dear for an audit, and its values may be noisy.
         return [(gradient, move) for gradient, move in found if not gradient.function.is_black_box]
 

@@ -62,7 +62,7 @@ class Layout:
         The unknowns whose gradient is recorded, as it is and times the trajectory's covariance.
     """
 
-    def __init__(self, graph: ModelGraph, plan: Plan, adapts: bool) -> None:
+    def __init__(self, graph: ModelGraph, plan: Plan) -> None:
         known, blocks = global_elements(graph), plan.blocks
         self.values = np.intersect1d(known, np.concatenate([block.elements for block in blocks]))
         self.score_inputs = _score_inputs(known, known[~integer_elements(graph)[known]], blocks)
@@ -77,7 +77,6 @@ class Layout:
         walks = any(block.traits.local for block in blocks)
         self.n_controls = self.own_start + 2 * self.n_values * walks
         taken = [move.elements[0] for move in plan.joint_moves if move.has_gradient]
-        taken += [region.elements for region in plan.regions if region.is_coupled and adapts]
         moved = np.unique(np.concatenate([known[:0], *taken]))
         self.audited = moved
         few = moved.size <= _MOST_SLOPES

@@ -29,7 +29,7 @@ def gradient_calls(chain: Chain) -> list[Call]:
         columns = np.flatnonzero(np.isin(layout.sloped, gradient.elements))
         plain = _Trusted(gradient, layout.sloped[columns], trusted, stats["slope"], columns)
         calls += [gradient.at_state, plain.copy]
-        if move is None or (covariance := move.preconditioner) is None:
+        if (covariance := move.preconditioner) is None:
             continue
         if plans[move].pulled:
             calls += _product_calls(gradient, covariance, trusted)

@@ -7,6 +7,7 @@ drawn before anything else reads them.
 
 import itertools
 
+from pymc_miis.adaptation.mixing import Jumps
 from pymc_miis.native.calls import Call, series
 from pymc_miis.record import format as record
 from pymc_miis.samplers.base.move import Move
@@ -32,16 +33,13 @@ class _Linker:
         chain, history = self._chain, self._chain.history
         self._write_constants()
         calls = [self._writer.begin]
-        if self._learning:
-            calls.append(history.before.add)
         calls += [call for move in chain.running() for call in move.opening]
         for move in chain.companions:
             calls += move.calls(self._learning) + self._value_controls(move, False)
-            if self._learning:
-                calls.append(history.before.add)
         for region, teams in zip(self._plan.regions, chain.teams, strict=True):
             calls += self._region_calls(region, [team for team in teams if team.is_on])
-        gradients = self._gradient_calls()
+        gradients, watching = self._gradient_calls(), self._update_jumps()
+        calls += [jumps.open for jumps in watching]
         for number, block in enumerate(self._plan.blocks):
             if not chain.block_is_on[number]:
                 continue
@@ -53,7 +51,7 @@ class _Linker:
                 calls += chain.preludes[number].calls(self._learning)
             calls += self._block_calls(number)
         if self._learning:
-            calls += [history.updates.add, history.add]
+            calls += [*(jumps.close for jumps in watching), history.add]
         if self._recording:
             calls += gradients + self._writer.closing_calls()
         return calls
@@ -61,6 +59,7 @@ class _Linker:
     def _write_constants(self) -> None:
         self._writer.expect(self._recording, bool(self._chain.recorded_gradients()))
         self._stats["joint"][...] = 0
+        self._stats["other_mode"][...] = self._chain.misses_mode
         for number, trap in enumerate(self._chain.traps):
             if self._plan.blocks[number].has_traps:
                 self._stats[record.block_stat(number, "trap")][...] = trap
@@ -68,25 +67,35 @@ class _Linker:
     def _gradient_calls(self) -> list[Call]:
         return gradient_calls(self._chain) if self._recording else []
 
+    def _update_jumps(self) -> list[Jumps]:
+        chain = self._chain
+        regions = zip(self._plan.regions, chain.update_jumps, strict=True)
+        return [y for x, y in regions if self._learning and chain.block_is_on[x.blocks].any()]
+
     def _region_calls(self, region: Region, teams: list[Team]) -> list[Call]:
-        """The last team is recorded for the blocks that are off."""
+        """The last team that leads is recorded for the blocks that are off."""
         replaced = [number for number in region.blocks if not self._chain.block_is_on[number]]
+        teams = sorted(teams, key=lambda team: (team.is_leading, not team.candidate.is_baseline))
         calls = []
         for team in teams:
             stands_in = bool(replaced) and team is teams[-1]
-            calls += self._team_calls(team, stands_in) * team.repeats
+            rounds = self._team_calls(team, stands_in) * team.repeats
+            calls += rounds if team.is_leading else [team.chance.of(series(rounds))]
+            # Beside a leader that covers all, a divergence hides nothing. Only the last round
+            # counts, so that the rate is that of one update, as for PyMC's NUTS.
+            for move in team.moves if team.is_leading else ():
+                calls += move.proposer.reporting_calls(self._writer.diverging)
+            if self._learning:
+                calls += [call for move in team.moves for call in move.proposer.watching_calls()]
             for number in replaced if stands_in else ():
                 calls += self._stand_in_calls(team, number)
         return calls
 
     def _team_calls(self, team: Team, stands_in: bool) -> list[Call]:
         calls = []
-        for move, jumps in zip(team.moves, team.jumps, strict=True):
-            calls += move.calls(self._learning)
-            if self._learning:
-                calls.append(jumps.add)
-            calls += self._value_controls(move, stands_in)
-        return calls
+        for move in team.moves:
+            calls += move.calls(self._learning) + self._value_controls(move, stands_in)
+        return [team.jumps.open, *calls, team.jumps.close] if self._learning else calls
 
     def _stand_in_calls(self, team: Team, number: int) -> list[Call]:
         cloud = team.moves[-1].cloud

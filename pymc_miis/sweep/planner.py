@@ -5,8 +5,6 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, TypeVar
 
-import numpy as np
-
 from pymc_miis.density.distributions import is_distribution
 from pymc_miis.density.gradient import gradient_for
 from pymc_miis.density.store import Densities
@@ -18,6 +16,7 @@ from pymc_miis.samplers.base.strategy import NotApplicable, Problem, Strategy
 from pymc_miis.samplers.registry import STRATEGIES
 from pymc_miis.structure import support
 from pymc_miis.structure.blocks import choose_blocks
+from pymc_miis.structure.groups import neighbours
 
 Offer = TypeVar("Offer")
 
@@ -200,7 +199,9 @@ class _Planner:
                 yield from self._regions([number], blocks)
             return
         is_coupled = len(own) > 1 or own[0].sizes.max() > 1 or own[0].colours.any()
-        yield Region(members, names, graph.elements(names), bool(is_coupled))
+        elements = graph.elements(names)
+        outside = graph.names_of(neighbours(graph, elements)) - graph.summed
+        yield Region(members, names, elements, bool(is_coupled), bool(outside))
 
     def _with_candidates(self, region: Region, blocks: list[BlockPlan]) -> Region:
         arguments = (self._problem.marginal, region, blocks)
@@ -217,7 +218,7 @@ class _Planner:
         allows_updates = own.isdisjoint(self._switches.forbidden)
         for candidate in candidates:
             is_relied_on = candidate.strategy in forced or not allows_updates
-            if is_relied_on and candidate.confirmed_cost(self._problem.densities) == np.inf:
+            if is_relied_on and not candidate.can_run(self._problem.densities):
                 self._decline(candidate.strategy, region.names, "they have no gradient")
             else:
                 usable.append(candidate)

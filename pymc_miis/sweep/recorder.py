@@ -1,6 +1,7 @@
 """Choose what each block stores, and lay out one draw's stats."""
 
 import logging
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -52,7 +53,7 @@ class BlockFormat:
             _log.warning(
                 "Storing weighted moments, not particles, for %s: particles would take %d kB a "
                 'draw. Pass store="particles" to keep them.',
-                ", ".join(plan.names),
+                textwrap.shorten(", ".join(plan.names), 200),
                 size // 1000,
             )
         room = _PARTICLE_BYTES // 16 + len(elements)
@@ -207,6 +208,7 @@ class Recorder:
             ("weight_ess", float, (n_blocks,)),
             ("invalid", np.int64, (n_blocks,)),
             ("rejected", np.int64, (int(graph.rejections.is_on),)),
+            (record.DIVERGING, bool, () if any(x.is_baseline for x in plan.candidates) else (0,)),
             ("tuned", np.int32, (1,)),
             ("number", np.int64, (1,)),
             ("joint", np.int8, (n_blocks * has_joint,)),
@@ -219,6 +221,7 @@ class Recorder:
             ("pull", np.float32, (sum(layout.pulled.sizes.values()),)),
             ("audit", np.int32, (2 * has_path,)),
             ("unseen", np.float32, (has_path,)),
+            ("other_mode", np.int8, (has_path,)),
             ("untrusted", np.int32, (len(self.header.audited),)),
         ]
         for number, block in enumerate(self.blocks):
@@ -226,7 +229,7 @@ class Recorder:
             fields += [(record.block_stat(number, name), *entry) for name, entry in entries]
         self.dtype = np.dtype(fields, align=True)
         self.specification: Specification = {
-            self.prefix + name: (np.dtype(dtype), shape)
+            name if name == record.DIVERGING else self.prefix + name: (np.dtype(dtype), shape)
             for name, dtype, shape in fields
             if 0 not in shape
         }

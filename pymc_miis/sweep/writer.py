@@ -144,6 +144,7 @@ class _BlockWriter(Struct):
 class Writer(Struct):
     """The stats of one chain's current draw. `stats` has a view of the buffer for each."""
 
+    diverging: Flags
     _state: Floats
     _features: Floats
     _controls: Floats
@@ -164,6 +165,7 @@ class Writer(Struct):
         self._state, self._values = state, layout.values
         self._features, self._controls = stats["feature"], stats["control"]
         self._invalid = stats["invalid"]
+        self.diverging = stats[record.DIVERGING].reshape(-1)
         self._checksum_weights, self._checksums = recorder.checksum_weights, stats["checksum"]
         self._output_starts = recorder.final.edges
         self._outputs = np.zeros(self._output_starts[-1])
@@ -173,6 +175,7 @@ class Writer(Struct):
         idle = () if gradients else ("slope", "drift", "pull")
         health = (
             "header",
+            record.DIVERGING,
             "move_rate",
             "weight_ess",
             "invalid",
@@ -238,6 +241,8 @@ class Writer(Struct):
         batched.clear(self._controls)
         for number in range(len(self._invalid)):
             self._invalid[number] = 0
+        for number in range(len(self.diverging)):
+            self.diverging[number] = False
         return 0
 
     @routine

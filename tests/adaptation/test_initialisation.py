@@ -8,6 +8,7 @@ from scipy import special
 
 import pymc_miis as miis
 from pymc_miis.samplers.base.move import Move
+from pymc_miis.samplers.nuts.strategy import NUTS
 from tests.helpers import assert_means, quadrature, sample
 from tests.models import far_starts, gallery
 
@@ -30,6 +31,7 @@ def test_each_kind_of_block_arrives(kind, centre, scale):
 @pytest.mark.filterwarnings("ignore:The draws of")
 def test_a_warm_up_that_cannot_search_is_caught(monkeypatch):
     monkeypatch.setattr(Move, "initialise", lambda self: False)
+    monkeypatch.setattr(NUTS, "plan_region", lambda *_: [])  # which would arrive by itself
     with pytest.raises(AssertionError, match=r"errors from|ESS"):
         check_arrival("covariance", 1e6, 1.0)
 

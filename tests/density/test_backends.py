@@ -12,11 +12,11 @@ from scipy import special, stats
 
 import pymc_miis as miis
 from pymc_miis import _compat
-from pymc_miis.density.conditional import check_density
+from pymc_miis.density.conditional import Target, check_density, total_log_density
 from pymc_miis.density.gradient import gradient_of
-from pymc_miis.graph import rules
+from pymc_miis.graph import algebra, derivatives, rules
 from tests.graphs import BACKENDS, along, graph_of, target_of
-from tests.helpers import assert_means, group_sizes, interpreted, sample
+from tests.helpers import assert_means, group_sizes, interpreted, sample, stat
 
 DATA = np.array([-1.0, 0.5, 2.0, 0.0, 1.0])
 
@@ -163,7 +163,18 @@ def test_a_broken_rule_is_found_and_pytensor_takes_over(name, monkeypatch):
     np.testing.assert_allclose(found - found[:, :1], exact - exact[:, :1], atol=1e-9)
 
 
-def test_a_broken_gradient_is_found(monkeypatch):
+def test_a_wrong_derivative_does_not_reach_the_means(monkeypatch):
+    wrong = (lambda x, y: algebra.apply("sigmoid", algebra.apply("add", x, 0.1)),)
+    monkeypatch.setitem(derivatives.RULES, "softplus", wrong)
+    with pm.Model():
+        pm.Bernoulli("answers", logit_p=pm.Normal("x", shape=(2, 1)), observed=[[0, 1]] * 2)
+        idata = sample(miis.MIISGibbs(strategies="nuts"))
+    assert_means(idata, {"x": 0})
+    assert stat(idata, "untrusted").all()
+
+
+def test_a_gradient_that_is_translated_wrongly_is_found(monkeypatch):
+    monkeypatch.delitem(derivatives.RULES, "softplus")
     _break(monkeypatch, "sigmoid", lambda f, x: f("sigmoid", f("mul", x, 1.001)))
     graph, point = graph_of(logistic()), np.array([[0.5], [1.0], [-2.0]])
     gradient = gradient_of(graph, ["x"])
@@ -240,3 +251,17 @@ def test_both_tails_of_a_u_shaped_beta_are_sampled():
     with pm.Model():
         pm.Beta("p", 0.1, 0.1)
         assert_means(sample(miis.MIISGibbs(), 500), {"p": 0.5})
+
+
+def test_a_check_that_holds_by_construction_never_fails_by_rounding():
+    """A softmax is 1 in a class that wins by far, if each loop rounds the logits alike."""
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(100, 4))
+    with pm.Model() as model:
+        logits = features @ pm.Flat("slopes", shape=(4, 3)) + pm.Flat("levels", shape=3)
+        pm.Categorical("y", pt.special.softmax(logits, axis=-1), observed=rng.integers(3, size=100))
+    graph = graph_of(model)
+    density = Target(graph, np.arange(15)[None], None).density
+    points = rng.normal(0, 30, (1, 15, 64))
+    assert np.isfinite(density(graph.start, points)).all()
+    assert np.isfinite([total_log_density(graph, state) for state in points[0].T]).all()

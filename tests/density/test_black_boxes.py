@@ -297,7 +297,8 @@ def test_exceptions_keep_their_type_message_and_point(kind, notebook, request):
         assert text.count("The model raised this at x = [") == 1
 
 
-def test_a_class_that_cannot_travel_arrives_as_its_base(notebook, pool, request):
+def test_a_class_that_cannot_travel_arrives_as_its_base(notebook, pool, request, monkeypatch):
+    monkeypatch.setattr("pymc_miis.sweep.run.JITTER", 0.0)  # which would make the class here too
     error = raised_by(notebook["failing"](notebook["made_in_the_worker"]), "pool", request)
     assert type(error) is ArithmeticError and "raised this at x = [" in str(error)
     assert "Unsendable" in error.__notes__[-1] and "in solve" in str(error.__cause__)

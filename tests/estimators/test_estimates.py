@@ -18,7 +18,7 @@ pytestmark = pytest.mark.filterwarnings("error:The draws of")
 @pytest.fixture(scope="module")
 def pair():
     with correlated_pair(0.9):
-        return sample(miis.MIISGibbs(blocks=[["x1"], ["x2"]]), 2000)
+        return sample(miis.MIISGibbs(blocks=[["x1"], ["x2"]], strategies="importance"), 2000)
 
 
 @pytest.fixture(scope="module")

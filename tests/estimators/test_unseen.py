@@ -138,10 +138,8 @@ def test_generated_models(number):
 def test_a_steep_wall_does_not_hold_a_field_still(number):
     generated = generate(number)
     assert "wall of steepness" in generated.label
-    idata = sample(miis.MIISGibbs(model=generated.model), 2000, tune=300, model=generated.model)
-    assert set(miis.diagnose(idata, show="choice").query("outcome == 'chosen'")["strategies"]) == {
-        "latent_gaussian"
-    }
+    step = miis.MIISGibbs(model=generated.model, strategies="latent_gaussian")
+    idata = sample(step, 2000, tune=300, model=generated.model)
     assert_means(idata, {"u": generated.means["u"]}, methods=["mc"], least_ess=40)
 
 

@@ -136,7 +136,7 @@ def test_runs_are_joined_or_refused_with_the_reason():
     assert_means(joined(long, short), MEANS | {"square": 6}, {"square": lambda p: p["x"] ** 2})
     with pytest.raises(ValueError, match="different settings"):
         miis.estimate(joined(long, other))
-    assert len(az.summary(short, group="sample_stats", kind="stats")) > 10
+    assert len(az.summary(short, ["~diverging"], group="sample_stats", kind="stats")) > 10
 
 
 def failing_box(size=()):

@@ -107,7 +107,7 @@ def test_zarr_trace():
 
     with pm.Model():
         steps = [miis.MIIS([pm.Gamma(name, 3, 1, shape=n)]) for name, n in (("a", 3), ("b", 5))]
-        idata = sample(steps, 200, tune=50, trace=ZarrTrace(draws_per_chunk=50))
+        idata = sample(steps, 500, tune=50, trace=ZarrTrace(draws_per_chunk=50))
     assert_means(idata, {"a": 3, "b": 3})
 
 

@@ -103,7 +103,7 @@ def test_priors_that_are_meant_to_be_flat_are_sampled():
         pm.Normal("y", pt.stack(free), observed=[1.0, 2.0, 3.0])
         pm.Uniform("d", 0, 8)
         pm.Potential("priors", -((flat("e") - 5) ** 2) - (hidden("f") - 6) ** 2)
-        idata = sample(miis.MIISGibbs(), 300)
+        idata = sample(miis.MIISGibbs(), 600)
     assert_means(idata, dict(zip("abcdef", range(1, 7), strict=True)))
 
 

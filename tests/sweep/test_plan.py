@@ -24,9 +24,9 @@ def test_a_hierarchy_starts_as_a_field_and_has_rivals():
         (["theta"], "importance"),
         (["mu", "tau"], "importance"),
     ]
-    assert sizes(plan) == [("hmc", [10]), ("latent_gaussian", [10, 1])]
-    assert [x.is_preferred for x in plan.candidates] == [False, True]
-    assert "latent_gaussian (field), hmc?" in str(step) and "fused" in str(step)
+    assert sizes(plan) == [("nuts", [10]), ("latent_gaussian", [10, 1])]
+    assert [x.is_baseline for x in plan.candidates] == [True, False]
+    assert "latent_gaussian (field), nuts?" in str(step) and "fused" in str(step)
 
 
 def test_a_trajectory_stays_within_a_given_block_and_leaves_integers_alone(no_fields):
@@ -34,10 +34,10 @@ def test_a_trajectory_stays_within_a_given_block_and_leaves_integers_alone(no_fi
         a, b = pm.Normal("a", shape=60), pm.Normal("b", shape=2)
         pm.Normal("y", a.sum() + b.sum() + pm.Poisson("k", 3), observed=0.0)
         given, chosen = plan_of(miis.MIISGibbs(blocks=[[a], [b]])), plan_of(miis.MIISGibbs())
-    assert sizes(given) == [("hmc", [60]), ("hmc", [2])]
+    assert sizes(given) == [("nuts", [60]), ("nuts", [2])]
     assert [x.is_required for x in given.candidates] == [True, False]
-    assert sizes(chosen) == [("hmc", [62])]
-    assert [(x.strategy, len(x.updates)) for x in chosen.blocks] == [("hmc", 0), ("counts", 1)]
+    assert sizes(chosen) == [("nuts", [62])]
+    assert [(x.strategy, len(x.updates)) for x in chosen.blocks] == [("nuts", 0), ("counts", 1)]
 
 
 def test_without_adaptation_there_is_nothing_to_choose():

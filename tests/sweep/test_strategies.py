@@ -19,11 +19,11 @@ def chosen(idata):
 @pytest.mark.parametrize(
     ("strategies", "winners"),
     [
-        ("hmc", {"hmc"}),
+        ("nuts", {"nuts"}),
         ("importance", {"importance"}),
         (["latent_gaussian"], {"latent_gaussian"}),
-        ({"importance": False, "latent_gaussian": False}, {"hmc"}),
-        ({"hmc": False, "latent_gaussian": False}, {"importance"}),
+        ({"importance": False, "latent_gaussian": False}, {"nuts"}),
+        ({"nuts": False, "latent_gaussian": False}, {"importance"}),
     ],
 )
 def test_each_strategy_samples_a_hierarchy_alone(strategies, winners):
@@ -37,7 +37,7 @@ def test_each_strategy_samples_a_hierarchy_alone(strategies, winners):
 def test_a_forced_strategy_runs_where_it_would_not_have_been_offered(options):
     with pm.Model():
         pm.Gamma("x", 3, 1)
-        idata = sample(miis.MIIS(strategies="hmc", **options))
+        idata = sample(miis.MIIS(strategies="nuts", **options))
     assert set(miis.diagnose(idata)["proposal"]) == {"trajectory"}
     assert_means(idata, {"x": 3})
 
@@ -56,11 +56,11 @@ def test_discrete_strategies_give_way(make, strategies, expected):
     assert [(x.strategy, x.tied_by) for x in blocks if x.traits.discrete] == [expected]
 
 
-def test_a_large_block_is_updated_in_slices_without_hmc():
+def test_a_large_block_is_updated_in_slices_without_nuts():
     with pm.Model():
         pm.Potential("total", -1e-3 * pt.sort(pm.Normal("x", 1, shape=50)).sum() ** 2)
         idata = sample(
-            miis.MIISGibbs(strategies={"hmc": False, "latent_gaussian": False}), 900, tune=100
+            miis.MIISGibbs(strategies={"nuts": False, "latent_gaussian": False}), 900, tune=100
         )
     assert set(miis.diagnose(idata)["proposal"]) == {"fitted"}
     assert_means(idata, {"x": 1 / 1.1})
@@ -69,7 +69,7 @@ def test_a_large_block_is_updated_in_slices_without_hmc():
 @pytest.mark.parametrize(
     ("strategies", "message"),
     [
-        ("hmc", "'hmc' cannot apply.* For x: they have no gradient"),
+        ("nuts", "'nuts' cannot apply.* For x: they have no gradient"),
         ("latent_gaussian", "For x: a black box reads them"),
         ("enumeration", "For k: they have too many states"),
         ("marginalisation", "For k: no continuous unknown depends on them"),
@@ -77,9 +77,9 @@ def test_a_large_block_is_updated_in_slices_without_hmc():
         ("custom", "no proposal was given"),
         ({"counts": False}, "Without the strategy 'counts', nothing can sample k"),
         ({"importance": False}, "Without the strategy 'importance', nothing can sample x"),
-        ("hcm", "no strategy 'hcm'. Did you mean 'hmc'"),
-        ({"hmc": "yes"}, "Pass True or False"),
-        ("hmc.low_rank", "can only be forbidden"),
+        ("nust", "no strategy 'nust'. Did you mean 'nuts'"),
+        ({"nuts": "yes"}, "Pass True or False"),
+        ("nuts.low_rank", "can only be forbidden"),
         (3, "Pass a name"),
     ],
 )
@@ -97,7 +97,7 @@ def test_the_table_of_the_choice_is_saved_with_the_result(tmp_path):
     table = miis.diagnose(az.from_netcdf(tmp_path / "run.nc", engine="h5netcdf"), show="choice")
     for _, rows in table.groupby("chain"):
         outcomes = dict(zip(rows["strategies"], rows["outcome"], strict=True))
-        assert outcomes["latent_gaussian"] == "chosen" and outcomes["hmc"] == "not tried"
+        assert outcomes["latent_gaussian"] == "chosen" and outcomes["nuts"] == "dropped"
         winner = rows.query("outcome == 'chosen'").iloc[0]
         assert winner["sweep"] == 200 and 1 <= winner["autocorrelation_time"] < 5
     assert set(table["chain"]) == {0, 1} and set(table["variables"]) == {"theta, mu, tau"}

@@ -1,14 +1,14 @@
-"""What Hamiltonian moves share: they evaluate their own particles, and pick the far one."""
+"""What Hamiltonian moves share: they evaluate their own particles, and pick a far one."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis.density.gradient import Gradient, gradient_for
-from pymc_miis.density.store import Densities
+from pymc_miis.density.gradient import gradient_for
 from pymc_miis.graph.model import ModelGraph
 from pymc_miis.kernel import Cloud
+from pymc_miis.samplers.base.builder import Builder
 from pymc_miis.samplers.base.gradient import GradientCache, Preconditioner
 from pymc_miis.samplers.base.move import Carry, Move, Proposer
 from pymc_miis.samplers.base.plans import MovePlan
@@ -18,17 +18,19 @@ from pymc_miis.samplers.base.plans import MovePlan
 class HamiltonianPlan(MovePlan):
     has_gradient = True
 
-    def gradient(self, densities: Densities) -> Gradient | None:
-        graph = densities.marginal.graph
-        return gradient_for(graph, graph.names_of(self.elements))
+    def gradient(self, builder: Builder) -> GradientCache:
+        """Return the chain's one cache of the gradient in these elements."""
+        graph = builder.marginal.graph
+        function = gradient_for(graph, graph.names_of(self.elements))
+        assert function is not None
+        return builder.shared(function, lambda: GradientCache(function, builder.state))
 
 
 class Hamiltonian(Proposer):
     gradient: GradientCache
 
-    def __init__(self, cloud: Cloud, function: Gradient) -> None:
-        self.cloud = cloud
-        self.gradient = GradientCache(function, cloud.state)
+    def __init__(self, cloud: Cloud, gradient: GradientCache) -> None:
+        self.cloud, self.gradient = cloud, gradient
         cloud.picks_far = True
 
     def as_move(self, graph: ModelGraph, preconditioner: Preconditioner) -> Move:

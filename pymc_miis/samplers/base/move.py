@@ -8,7 +8,7 @@ list of calls, and warm-up a few Python methods.
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis.adaptation.costs import density_cost
+from pymc_miis.adaptation.costs import PYTHON_CALL_COST, density_cost
 from pymc_miis.density.binding import Evaluation
 from pymc_miis.density.conditional import Target, check_density
 from pymc_miis.graph.model import ModelGraph
@@ -38,6 +38,14 @@ class Proposer(Struct):
     def explore(self, carry: "Carry") -> None:
         """Look for separated modes. Warm-up calls this once the chain has settled."""
 
+    def scout(self, origin: NDArray) -> bool:
+        """Look for a mode past the initial point. Jump to a far heavier one, and say so."""
+        return False
+
+    def misses_mode(self) -> bool:
+        """Say whether it has seen a mode that the chain does not visit."""
+        return False
+
     def start(self, state: NDArray, learns: bool) -> None:
         """Prepare for the first update. Unless it `learns`, `state` is the initial point."""
 
@@ -48,8 +56,16 @@ class Proposer(Struct):
     def calls(self) -> list[Call]:
         raise NotImplementedError
 
+    def closing_calls(self) -> list[Call]:
+        """Return what runs after the pick."""
+        return []
+
     def learning_calls(self) -> list[Call]:
-        """Return what runs after the pick in warm-up."""
+        """Return what runs after those, in warm-up."""
+        return []
+
+    def watching_calls(self) -> list[Call]:
+        """Return what runs once in each sweep of warm-up, even one that skips the update."""
         return []
 
     def refit(self, is_last: bool) -> None:
@@ -61,6 +77,17 @@ class Proposer(Struct):
 
     def cost(self) -> float:
         """Estimate the nanoseconds of an update."""
+        return 0.0
+
+    def reporting_calls(self, flag: NDArray) -> list[Call]:
+        """Return what sets `flag[0]` if the last update diverged."""
+        return []
+
+    def limit(self, cost: float) -> None:
+        """Keep the coming updates within about `cost`, if their length can be chosen."""
+
+    def divergence_rate(self) -> float:
+        """Return the share of warm-up's late updates that met a place they could not enter."""
         return 0.0
 
 
@@ -101,7 +128,7 @@ class Stay(Carry):
     """The other unknowns stay as they are: plain MIIS within Gibbs."""
 
     def __init__(self, cloud: Cloud, target: Target) -> None:
-        self.cloud, self._density = cloud, target.density
+        self.cloud, self._density, self._meter = cloud, target.density, target.graph.meter
         self.keeps_modes, self.is_costly = target.stands_alone, target.density.is_black_box
         self._evaluation = Evaluation(target.density, cloud.state, cloud.points, cloud.log_density)
 
@@ -109,6 +136,7 @@ class Stay(Carry):
         return [self._evaluation.evaluate]
 
     def log_density(self, points: NDArray) -> NDArray:
+        self._meter.add(PYTHON_CALL_COST + density_cost(self._density.cost, points.shape[2]))
         return self._density(self.cloud.state, points)
 
     def verify(self) -> bool:
@@ -147,7 +175,13 @@ class Move(Stateful):
         self.cloud.on_trouble = self._look_closer
 
     def update_calls(self) -> list[Call]:
-        return [*self.proposer.calls(), *self.carry.calls(), self.cloud.update]
+        proposer = self.proposer
+        return [
+            *proposer.calls(),
+            *self.carry.calls(),
+            self.cloud.update,
+            *proposer.closing_calls(),
+        ]
 
     def calls(self, learning: bool) -> list[Call]:
         calls = self.update_calls()
@@ -165,12 +199,6 @@ class Move(Stateful):
     def start(self, state: NDArray, learns: bool) -> None:
         self.proposer.start(state, learns)
         self.carry.refit()
-
-    def join(self, state: NDArray, is_initialising: bool) -> None:
-        """Start in the midst of warm-up."""
-        self.is_initialising = is_initialising
-        self.start(state, True)
-        self.initialise()
 
     def initialise(self) -> bool:
         far = self.proposer.initialise(self.carry)

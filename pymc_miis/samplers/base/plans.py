@@ -8,6 +8,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_miis.density.gradient import gradient_for
 from pymc_miis.density.store import Densities
 from pymc_miis.native.random import Random
 from pymc_miis.record.traits import Traits
@@ -116,17 +117,15 @@ class Candidate:
     Attributes
     ----------
     cost
-        A guess of the nanoseconds that they take, before any has been built.
-    combines
-        Whether they may also run beside the blocks' own updates, and not only in their place.
-    is_preferred
-        Whether warm-up starts with them.
+        The least nanoseconds that they can take. Warm-up does not start what could never win.
+    is_baseline
+        Whether the others must beat them. They may run beside any other, and are never dropped.
     is_required
         Whether the blocks' updates leave something out without them.
     is_binding
         Whether nothing may replace them.
-    gain
-        A guess of how much more precise their means are than their draws.
+    is_exact
+        Whether the graph proves that they make independent draws.
     roles
         What some variables are to them, for the table that a step shows.
     """
@@ -135,16 +134,17 @@ class Candidate:
     moves: list[MovePlan]
     cost: float = 0.0
     _: KW_ONLY
-    combines: bool = False
-    is_preferred: bool = False
+    is_baseline: bool = False
     is_required: bool = False
     is_binding: bool = False
-    gain: float = 1.0
+    is_exact: bool = False
     roles: Mapping[str, str] = field(default_factory=dict)
 
-    def confirmed_cost(self, densities: Densities) -> float:
-        """Prepare what takes long, such as a gradient. The cost is infinite if that fails."""
-        return self.cost
+    def can_run(self, densities: Densities) -> bool:
+        """Build the gradients that the moves take, which is slow, and say whether there are any."""
+        graph = densities.marginal.graph
+        needed = (graph.names_of(move.elements) for move in self.moves if move.has_gradient)
+        return all(gradient_for(graph, names) is not None for names in needed)
 
 
 class Composition(NamedTuple):
@@ -164,6 +164,8 @@ class Region:
         Those of all the blocks, in the model's order.
     is_coupled
         Whether any two of its unknowns may depend on each other.
+    is_conditional
+        Whether they depend on any unknown outside it.
     allows_updates
         Whether the blocks' own updates may run at all.
     """
@@ -172,20 +174,23 @@ class Region:
     names: list[str]
     elements: NDArray
     is_coupled: bool
+    is_conditional: bool
     candidates: list[Candidate] = field(default_factory=list)
     allows_updates: bool = True
 
     @cached_property
     def compositions(self) -> list[Composition]:
-        """All the ways to sample it, in the order that warm-up prefers before it has measured."""
+        """All the ways to sample it, in the order that breaks a tie: structure, then simplicity."""
         candidates = list(enumerate(self.candidates))
-        found = [Composition((n,), False) for n, x in candidates if not x.combines]
+        baseline = tuple(n for n, x in candidates if x.is_baseline)
+        rivals = [Composition((n,), False) for n, x in candidates if not x.is_baseline]
         if self.allows_updates:
-            required = tuple(n for n, x in candidates if x.is_required)
-            optional = [n for n, x in candidates if x.combines and not x.is_required]
-            found += [Composition(required, True)]
-            found += [Composition((*required, n), True) for n in optional]
-        return found + [Composition((n,), False) for n, x in candidates if x.combines]
+            rivals.append(Composition(tuple(n for n, x in candidates if x.is_required), True))
+        beside = [Composition((*baseline, *x.candidates), x.has_updates) for x in rivals]
+        found = rivals + [Composition(baseline, False)] * bool(baseline)
+        found += [x for x in beside if len(set(x.candidates)) == len(x.candidates)]
+        binding = {n for n, x in candidates if x.is_binding}
+        return [x for x in dict.fromkeys(found) if binding <= set(x.candidates)]
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_miis.adaptation.initialisation import JITTER
+from pymc_miis.adaptation.initialisation import SMALL_JITTER
 from pymc_miis.density.evaluator import Values
 from pymc_miis.graph.nodes import Node
 from pymc_miis.graph.shortcuts import Shortcut
@@ -82,7 +82,7 @@ def _is_translated_rightly(problem: Problem, block: BlockPlan) -> bool:
     """Compare the terms with PyMC's own, before a sum is built on them."""
     graph = problem.graph
     target = problem.densities.target(block.updates[0].elements)
-    shift = JITTER * np.cos(np.arange(graph.size))
+    shift = SMALL_JITTER * np.cos(np.arange(graph.size))
     state = np.where(integer_elements(graph), graph.start, graph.start + shift)
     low, high = (x[target.elements, None] for x in state_ranges(graph, block.names))
     points = np.clip(state[target.elements, None] + np.array([0, 1, -1, 2]), low, high)

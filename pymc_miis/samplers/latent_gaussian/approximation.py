@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from pymc_miis.adaptation.costs import site_fit_cost
 from pymc_miis.adaptation.initialisation import climbing_rise, far_rise
 from pymc_miis.adaptation.optimiser import Expansion, finite_or_lowest, maximise
 from pymc_miis.density.conditional import Density
@@ -27,6 +28,7 @@ from pymc_miis.samplers.latent_gaussian.cholesky import Cholesky
 from pymc_miis.samplers.latent_gaussian.sites import Quadratics, fit_site
 from pymc_miis.structure.transforms import integer_elements, saturation_limits
 
+_PYTHON_PRODUCT_COST = 25  # nanoseconds for each product in SciPy's sparse algebra
 _DAMPING = 0.7  # the share of a new fit of the sites; whole steps can swing from wide to narrow
 _FIRST_SHIFTS = 32  # updates that tell the hyperparameters' spread
 _MOST_SHIFTS = 12  # each costs two fits
@@ -94,7 +96,7 @@ class Approximation(Struct):
         state: NDArray,
         switches: Switches,
     ) -> None:
-        self._switches = switches
+        self._switches, self.meter = switches, graph.meter
         self.precision = precision = plan.precision
         self.joint, self.members, self.state = joint, plan.members, state
         # The precision takes no notice of some of them, so only their shifts let those move.
@@ -203,6 +205,8 @@ class Approximation(Struct):
         """Fit the sites around `columns`, and factor the result."""
         averaged = averaged and self._switches.allows("latent_gaussian.averaging")
         precision, factor = self.precision, self.factor
+        fitting = sum(site_fit_cost(x.body.size, len(x.predictors)) for x in precision.sites)
+        self.meter.add(fitting + _PYTHON_PRODUCT_COST * (precision.work + precision.n_entries))
         values = columns[precision.column_coordinates]
         values *= factor.table[0, precision.column_factors, :1]
         for rows, held in zip(precision.sites, self._fits, strict=True):
@@ -325,7 +329,8 @@ class Approximation(Struct):
         own = self.joint(self.state, self.state[None, self.members, None].repeat(WIDTH, 2))[0, 0]
         chosen = np.argmax(log_densities >= log_densities.max() - far_rise(size))
         far = bool(log_densities[chosen] > own + climbing_rise(size))
-        if far or (at_any_rate and log_densities[chosen] > -np.inf):
+        # A poor fit must not throw back a chain that has arrived.
+        if far or (at_any_rate and log_densities[chosen] > own - far_rise(size)):
             self.state[self.elements] = elements[:, chosen]
         return far
 

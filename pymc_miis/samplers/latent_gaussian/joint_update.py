@@ -8,7 +8,7 @@ exact one it is their marginal density.
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis.adaptation.costs import density_cost
+from pymc_miis.adaptation.costs import PYTHON_CALL_COST, density_cost
 from pymc_miis.adaptation.initialisation import far_rise
 from pymc_miis.density.binding import Evaluation
 from pymc_miis.density.conditional import Target
@@ -162,6 +162,7 @@ class JointUpdate(Carry):
             cloud.points[0, :size, 0] = cloud.state[cloud.elements[0, :size]]
             cloud.points[0, :size, 1:] = leaders[0][:, (first + np.arange(n_fresh)) % n_points]
             cloud.log_correction[...] = 0.0
+            self.field.meter.add(PYTHON_CALL_COST + self.cost())
             carry()
             found.append((cloud.log_density + cloud.log_correction)[:, 1:])
         return np.hstack(found)[:, :n_points]

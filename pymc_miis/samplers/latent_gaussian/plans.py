@@ -47,11 +47,9 @@ class SplitHMCPlan(HamiltonianPlan):
     field: FieldPlan
 
     def build(self, builder: Builder, random: Random) -> Move:
-        function = self.gradient(builder.joint)
-        assert function is not None
         cloud = builder.cloud(self.elements, self.n_particles, random)
         field = approximation_of(builder, self.field)
-        proposer = SplitHMC(cloud, function, field)
+        proposer = SplitHMC(cloud, self.gradient(builder), field)
         return proposer.as_move(builder.marginal.graph, FieldCovariance(field))
 
 

@@ -12,13 +12,12 @@ from numpy.typing import NDArray
 
 from pymc_miis.adaptation import step_size
 from pymc_miis.adaptation.step_size import ACCEPTANCE, StepSizes
-from pymc_miis.density.gradient import Gradient
 from pymc_miis.kernel import Cloud
 from pymc_miis.native import batched
 from pymc_miis.native.calls import Call, inner, routine, run
 from pymc_miis.native.random import fill_normal, uniform
 from pymc_miis.native.structs import Floats, Places
-from pymc_miis.samplers.base.gradient import Preconditioner
+from pymc_miis.samplers.base.gradient import GradientCache, Preconditioner
 from pymc_miis.samplers.base.hamiltonian import Hamiltonian
 from pymc_miis.samplers.base.move import Carry
 from pymc_miis.samplers.latent_gaussian import cholesky
@@ -46,8 +45,8 @@ class SplitHMC(Hamiltonian):
     _n_steps: float  # a running mean
     _acceptance: float
 
-    def __init__(self, cloud: Cloud, function: Gradient, field: Approximation) -> None:
-        super().__init__(cloud, function)
+    def __init__(self, cloud: Cloud, gradient: GradientCache, field: Approximation) -> None:
+        super().__init__(cloud, gradient)
         self.field = field
         self._rows = rows_of(field.elements, cloud.elements[0])
         self._whitened, self._momentum, self._work = np.zeros((3, len(self._rows) + 1))

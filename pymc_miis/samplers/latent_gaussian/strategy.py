@@ -1,13 +1,10 @@
 """Decide whether a region holds a field, and share its hyperparameters out among moves."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_miis.adaptation.costs import FREE_PARTICLES, trajectory_cost
-from pymc_miis.density.gradient import gradient_for
-from pymc_miis.density.store import Densities
+from pymc_miis.adaptation.costs import FREE_PARTICLES, gradient_cost
 from pymc_miis.graph.model import ModelGraph
 from pymc_miis.graph.shortcuts import Shortcut
 from pymc_miis.native.simd import WIDTH
@@ -25,18 +22,10 @@ MOST_HYPERPARAMETERS = 100  # each few of them take a move, and so a factorisati
 HYPERPARAMETERS_PER_MOVE = 7  # more make the weights of a few particles uneven
 
 
-@dataclass(frozen=True, eq=False)
-class _FieldMoves(Candidate):
-    def confirmed_cost(self, densities: Densities) -> float:
-        graph = densities.marginal.graph
-        gradient = gradient_for(graph, graph.names_of(self.moves[0].elements))
-        return np.inf if gradient is None else self.cost
-
-
 class LatentGaussian(Strategy):
     name = "latent_gaussian"
     joint_label = "field"
-    parts = ("averaging", "shifts", "splitting", "gain")
+    parts = ("averaging", "shifts", "splitting")
     shortcut = Shortcut.FIELDS
 
     def plan_region(
@@ -67,23 +56,17 @@ class LatentGaussian(Strategy):
             field = given or FieldPlan(precision, region.elements, leaders, count)
             pulled = tuple(precision.names)
             moves.append(SplitHMCPlan(region.elements[None], 2, field, pulled=pulled))
-            costs.append(trajectory_cost(units, region.elements.size) / 2)
+            costs.append(2 * gradient_cost(units))
             for part in np.array_split(leaders, n_moves) if n_moves else ():
                 moves.append(HyperparameterPlan(part[None], count, field))
                 costs.append(count * each)
-        # Each move's particles tell of its own hyperparameters alone.
-        moves_per_field = max(len(moves) / len(fields) - 1, 1)
-        gain = max(10.0 / moves_per_field, 1.0)
-        if not problem.options.switches.allows("latent_gaussian.gain"):
-            gain = 1.0
         roles = dict.fromkeys(latent, "field") | dict.fromkeys(hyperparameters, "hyperparameters")
-        candidate = _FieldMoves(
+        candidate = Candidate(
             self.name,
             moves,
             sum(costs),
-            is_preferred=True,
             is_binding=given is not None,
-            gain=gain,
+            is_exact=len(fields) == 1 and not (hyperparameters or fields[0].sites),
             roles=roles,
         )
         return [candidate]

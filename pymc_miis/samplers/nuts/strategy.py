@@ -1,14 +1,12 @@
-"""Offer Hamiltonian Monte Carlo for any coupled region that has a gradient."""
+"""Offer NUTS, as the baseline, for any region that has a gradient."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_miis.adaptation.costs import gradient_cost, hoped_steps, trajectory_cost
 from pymc_miis.adaptation.newton import LARGEST_FITTED_GROUP
 from pymc_miis.density.gradient import gradient_for
-from pymc_miis.density.store import Densities
 from pymc_miis.graph.shortcuts import Shortcut
 from pymc_miis.native.random import Random
 from pymc_miis.record.traits import Traits
@@ -18,38 +16,26 @@ from pymc_miis.samplers.base.hamiltonian import HamiltonianPlan
 from pymc_miis.samplers.base.move import Move
 from pymc_miis.samplers.base.plans import BlockPlan, Candidate, Region
 from pymc_miis.samplers.base.strategy import NotApplicable, Problem, Strategy
-from pymc_miis.samplers.hmc.metric import MetricCovariance
-from pymc_miis.samplers.hmc.trajectory import PATH_PARTICLES, Trajectory
+from pymc_miis.samplers.nuts.metric import MetricCovariance
+from pymc_miis.samplers.nuts.proposer import NoUTurn
 from pymc_miis.structure.blocks import gibbs_groups
+from pymc_miis.structure.transforms import angle_elements
 
-_BLOCK_PARTICLES = 8  # room for the particles of any joint move that stands in, such as a field's
+_PARTICLES = 8  # segments of an orbit; more would lie too near each other to add anything
 
 
 @dataclass(frozen=True, eq=False)
-class TrajectoryPlan(HamiltonianPlan):
+class NUTSPlan(HamiltonianPlan):
     def build(self, builder: Builder, random: Random) -> Move:
-        function = self.gradient(builder.joint)
-        assert function is not None
-        proposer = Trajectory(
-            builder.cloud(self.elements, self.n_particles, random),
-            function,
-            builder.options.switches,
-        )
-        covariance = MetricCovariance(proposer.metric, function.elements)
+        cloud = builder.cloud(self.elements, self.n_particles, random)
+        is_angle = angle_elements(builder.joint.graph)[self.elements[0]]
+        proposer = NoUTurn(cloud, self.gradient(builder), is_angle, builder.options.switches)
+        covariance = MetricCovariance(proposer.metric, proposer.gradient.elements)
         return proposer.as_move(builder.marginal.graph, covariance)
 
 
-@dataclass(frozen=True, eq=False)
-class _Trajectories(Candidate):
-    def confirmed_cost(self, densities: Densities) -> float:
-        graph, elements = densities.marginal.graph, self.moves[0].elements
-        if (gradient := gradient_for(graph, graph.names_of(elements))) is None:
-            return np.inf
-        return hoped_steps(elements.size) * gradient_cost(gradient.cost)
-
-
-class HMC(Strategy):
-    name = "hmc"
+class NUTS(Strategy):
+    name = "nuts"
     joint_label = "trajectory"
     parts = ("low_rank",)
     shortcut = Shortcut.GRADIENT
@@ -71,7 +57,7 @@ class HMC(Strategy):
             self.name,
             "trajectory",
             Traits(replaceable=True),
-            problem.options.n_particles or _BLOCK_PARTICLES,
+            problem.options.n_particles or _PARTICLES,
             groups=coupling.together().batches(),
             updates=[],
             culprits=coupling.culprits(),
@@ -84,14 +70,9 @@ class HMC(Strategy):
     ) -> list[Candidate]:
         own = [blocks[number] for number in region.blocks]
         is_required = not all(block.updates for block in own)
-        may_pay = problem.options.adapt and region.is_coupled
-        if not (is_required or may_pay or problem.forces(self)):
+        if not (is_required or problem.options.adapt or problem.forces(self)):
             return []
-        # This guess spares most models the building of a gradient.
-        units = max(
-            sum(problem.densities.target(x.elements).density.cost for x in block.updates)
-            for block in own
-        )
-        cost = trajectory_cost(units, region.elements.size)
-        move = TrajectoryPlan(region.elements[None], PATH_PARTICLES)
-        return [_Trajectories(self.name, [move], cost, combines=True, is_required=is_required)]
+        # Segments come by halving, and each block's record must have room for them.
+        room = min(_PARTICLES, *(block.n_particles for block in own))
+        move = NUTSPlan(region.elements[None], 2 ** int(np.log2(room)))
+        return [Candidate(self.name, [move], is_baseline=True, is_required=is_required)]

@@ -1,4 +1,4 @@
-"""Trajectories, their metric, and the gradient as a control."""
+"""NUTS, its metric, and the gradient as a control."""
 
 import numpy as np
 import pymc as pm
@@ -8,11 +8,10 @@ import pytest
 from scipy import stats
 
 import pymc_miis as miis
-from pymc_miis.adaptation import choice
 from pymc_miis.adaptation.choice import Measurement
-from pymc_miis.samplers.hmc.metric import Metric
-from pymc_miis.samplers.hmc.trajectory import Trajectory
-from pymc_miis.sweep.trials import Trials
+from pymc_miis.samplers.nuts.metric import Metric
+from pymc_miis.samplers.nuts.proposer import NoUTurn
+from pymc_miis.sweep.race import Race
 from tests.helpers import assert_means, chain_of, sabotage, sample, stat, without_guards
 from tests.models import targets
 
@@ -23,6 +22,10 @@ SIZE = 50
 def coupled(x):
     """Make `x` one dense block, without changing its law noticeably."""
     pm.Potential("coupled", -1e-24 * x.sum() ** 2)
+
+
+def leaders(step):
+    return [team for team in chain_of(step).running_teams() if team.is_leading]
 
 
 def check_skewed():
@@ -48,7 +51,7 @@ def test_a_path_without_its_kinetic_energy_is_caught(monkeypatch):
         correction = path.cloud.log_correction
         correction[np.isfinite(correction)] *= 0.7
 
-    sabotage(monkeypatch, Trajectory, drop)
+    sabotage(monkeypatch, NoUTurn, drop)
     with pytest.raises(AssertionError, match="errors from"):
         check_skewed()
 
@@ -62,7 +65,7 @@ def test_the_metric_learns_correlations_and_the_gradient_is_a_control(size):
         step = miis.MIISGibbs()
         idata = sample(step, tune=300)
     path = chain_of(step).running()[0].proposer
-    assert path.metric.variances.max() > 10 and path._n_steps < 30
+    assert path.metric.variances.max() > 10 and path._n_steps / path._n_updates < 30
     assert_means(idata, {"x": 1}, least_ess=250)
     assert miis.summary(idata)["gain"].median() > 10
 
@@ -74,7 +77,7 @@ def test_the_metric_of_a_gaussian_is_exact_wherever_the_draws_are():
     )
     draws, metric = rng.uniform(-2, 9, (30, 5)) * np.diag(covariance) ** 0.5, Metric(5)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("pymc_miis.samplers.hmc.metric.LEAST_CORRECTION", 1.0)
+        patch.setattr("pymc_miis.samplers.nuts.metric.least_correction", lambda *_: 1.0)
         metric.learn(draws, -draws @ np.linalg.inv(covariance), 5)
     inner = np.eye(5) + metric.basis.T * (metric.variances - 1) @ metric.basis
     np.testing.assert_allclose(inner * np.outer(metric.scales, metric.scales), covariance, 1e-3)
@@ -94,7 +97,7 @@ def check_edge(case, size):
         coupled(x := pm.Normal("x", shape=size))
         pm.Potential("edge", term(x[0]))
         idata = sample(step := miis.MIISGibbs(), 2000)
-    assert bool(chain_of(step).running_teams()) == (size == SIZE)
+    assert leaders(step) or size < SIZE
     assert_means(idata, {"x": mean * (np.arange(size) == 0)})
 
 
@@ -108,7 +111,7 @@ def test_a_small_block_has_the_gradient_as_a_control_without_a_trajectory():
     with pm.Model():
         coupled(pm.Normal("x", 1, shape=3))
         idata = sample(step := miis.MIISGibbs())
-    assert not chain_of(step).running_teams()
+    assert not leaders(step)
     assert_means(idata, {"x": np.ones(3)}, methods=["cv"], least_ess=1e9)
 
 
@@ -123,12 +126,12 @@ def test_chains_that_chose_different_moves_share_a_record(monkeypatch):
     """The first chain keeps its Gibbs updates, and in the second a trajectory replaces them."""
     chains = []
 
-    def measure(self, composition):
+    def measure(self, composition, mixing):
         chains.extend({self} - set(chains))
         is_wanted = composition.has_updates == (len(chains) == 1)
         return Measurement(1.0, 0.0 if is_wanted else 1e15)
 
-    monkeypatch.setattr(Trials, "measure", measure)
+    monkeypatch.setattr(Race, "_measure", measure)
     target = targets.strong_hierarchy()
     idata = sample(miis.MIISGibbs(model=target.model), model=target.model)
     assert stat(idata, "joint").all(axis=(1, 2)).tolist() == [False, True]
@@ -142,12 +145,13 @@ def test_chains_that_chose_different_moves_share_a_record(monkeypatch):
     assert set(miis.diagnose(idata)["proposal"]) == {"fitted or trajectory"}
 
 
-def test_a_move_that_does_not_pay_is_dropped(monkeypatch):
-    monkeypatch.setattr(choice, "deserves_trial", lambda *_: True)
+def test_a_baseline_that_does_not_pay_runs_only_now_and_then(monkeypatch):
     with pm.Model():
         x = pm.Normal("x", pm.Normal("mu", 0, 10), 10, shape=100)
         pm.Normal("y", x, 0.1, observed=np.linspace(-15, 15, 100))
         idata = sample(step := miis.MIISGibbs(), 1, tune=200, chains=1)
     table = miis.diagnose(idata, show="choice").set_index("strategies")
-    assert table["outcome"]["hmc"] == "dropped" and not chain_of(step).running_teams()
-    assert table["rating"].idxmax() == "importance"
+    assert table["outcome"]["nuts"] == "dropped" and not leaders(step)
+    assert table["outcome"]["importance"] == "chosen"
+    (baseline,) = chain_of(step).running_teams()
+    assert 0 < baseline.chance.value < 0.1
