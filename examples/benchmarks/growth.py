@@ -75,6 +75,16 @@ def selection(size: int) -> Entry:
     return model, ["size", "sigma"]
 
 
+def scalars(count: int) -> Entry:
+    """A hierarchy in which a Python loop makes each effect a variable of its own."""
+    y = np.random.default_rng(0).normal(0, 2, count)
+    with pm.Model() as model:
+        mean, sd = pm.Normal("mean"), pm.HalfNormal("sd", 2)
+        effects = [pm.Normal(f"effect_{n}", mean, sd) for n in range(count)]
+        pm.Normal("y", pt.stack(effects), 1, observed=y)
+    return model, ["mean", "sd"]
+
+
 CASES: dict[str, tuple[Callable[[int], Entry], tuple[int, ...]]] = {
     "VerbAgg, people": (people, (316, 3160, 31_600)),
     "Mixture, labels": (labels, (200, 2000, 20_000)),
@@ -82,6 +92,7 @@ CASES: dict[str, tuple[Callable[[int], Entry], tuple[int, ...]]] = {
     "Crossed, rows": (crossed, (10_000, 100_000, 1_000_000)),
     "Hidden Markov, steps": (chain, (1000, 10_000, 100_000)),
     "Selection, predictors": (selection, (20, 200)),
+    "Scalars, made in a loop": (scalars, (30, 300, 3000)),
 }
 
 

@@ -38,6 +38,7 @@ class Speed:
     mean: NDArray | None = None  # each parameter's estimate, and its standard error
     error: NDArray | None = None
     controlled: NDArray | None = None  # the same for nutpie's means, with the gradient as a control
+    low_rank: NDArray | None = None  # and for its draws under its other metric
 
 
 @dataclass
@@ -127,7 +128,10 @@ def run_nutpie(model: pm.Model, names: list[str], draws: int, chains: int) -> Sp
     plain = _ess(idata, names) / seconds
     controlled, fitting = _timed(lambda: _ess_with_gradients(idata, names))
     rival = np.maximum(plain, controlled / (seconds + fitting))
-    return Speed(plain, plain, compiling, *_means(idata, names), rival)
+    other, seconds = _timed(lambda: nutpie.sample(compiled, adaptation="low_rank", **options))
+    return Speed(
+        plain, plain, compiling, *_means(idata, names), rival, _ess(other, names) / seconds
+    )
 
 
 def run_pymc(
@@ -244,8 +248,11 @@ def compare(ours: Speed, peer: Speed) -> list[float]:
     if peer.mean is not None:
         z = (np.abs(ours.mean - peer.mean) / np.hypot(ours.error, peer.error))[known].max()
     means, draws = ratios(peer.means), ours.draws[known].min() / peer.draws[known].min()
-    theirs = gmean(peer.means[known])
-    return [gmean(means), means.min(), rival, draws, z, theirs, ours.compiling, peer.compiling]
+    better = np.nan
+    if peer.low_rank is not None:
+        better = min(draws, ours.draws[known].min() / peer.low_rank[known].min())
+    theirs, compiling = gmean(peer.means[known]), (ours.compiling, peer.compiling)
+    return [gmean(means), means.min(), rival, draws, better, z, theirs, *compiling]
 
 
 def plot(points: list[tuple[str, float, float, float]], path: Path) -> None:
@@ -287,7 +294,8 @@ def main(arguments: list[str] | None = None) -> None:
             points.append((label, figures[0], figures[1], figures[3]))
             study.progress(" | ".join(rows[-1]))
     header = ["Model", "Peer", "Means", "Worst mean", "Means, peer with gradient", "Draws"]
-    header += ["Largest z", "Peer's ESS per second", "Our first run (s)", "Peer's compiling (s)"]
+    header += ["Draws, better metric", "Largest z", "Peer's ESS per second"]
+    header += ["Our first run (s)", "Peer's compiling (s)"]
     study.print_table("Our effective draws per CPU second, over the peer's", header, rows)
     plot(points, options.plot)
 

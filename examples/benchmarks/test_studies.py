@@ -7,6 +7,7 @@ from scipy import stats
 from examples.benchmarks import (
     ablation,
     advice,
+    baseline,
     black_box,
     calibration,
     costs,
@@ -64,6 +65,12 @@ def test_black_box_and_costs(capsys):
 def test_benchmark(tmp_path, capsys):
     speed.main(["--quick", "Dyestuff, sd near zero", "--plot", str(tmp_path / "plot.png")])
     assert "| nutpie |" in capsys.readouterr().out and (tmp_path / "plot.png").exists()
+
+
+@pytest.mark.skipif(not IS_PYMC_6, reason="nutpie is installed with the newer PyMC")
+def test_the_baseline(capsys):
+    baseline.main(["--quick", "--jobs", "1", "nile_level"])
+    assert "| nile_level |" in capsys.readouterr().out
 
 
 def test_calibration():
