@@ -70,7 +70,9 @@ class Reading:
             matrix = read[:, self.elements] + read[:, hubs] @ members if self.is_sparse else read
             if (rows := np.flatnonzero(np.diff(matrix.indptr))).size:
                 self.terms.append((term, rows, matrix[rows]))
-        self.n_rows = sum(rows.size for _, rows, _ in self.terms)
+        # Addends of one density that read alike count once, however PyMC has split it.
+        counts = {(term.name, x.indices.tobytes()): rows.size for term, rows, x in self.terms}
+        self.n_rows = sum(counts.values())
 
     @property
     def has_children(self) -> bool:

@@ -9,9 +9,12 @@ from pymc_miis.kernel import Cloud
 from pymc_miis.native import batched
 from pymc_miis.native.arrays import log_in_place
 from pymc_miis.native.calls import Call, inner, routine
+from pymc_miis.native.random import uniform
 from pymc_miis.native.structs import Floats, Floats2, Floats3
 from pymc_miis.samplers.base.move import Proposer, Stay
 from pymc_miis.structure.labels import joint_states
+
+_NEAR_EDGE = 4.0  # sds from an integer's mean; with an edge so near, every sweep shifts the grid
 
 
 class Enumeration(Proposer):
@@ -50,23 +53,33 @@ class Window(Proposer):
     """All the integers of a window: a cell of a grid, which warm-up lays around each one's bulk.
 
     `open` replaces each integer by the centre of its cell, which all the others there share. So
-    other unknowns may move with the cell summed out, after which this move draws from it. The
-    integer's own move then crosses between cells.
+    other unknowns may move with the cell summed out, after which this move draws from it.
+
+    Integers that rise together could hardly cross a fixed edge one by one, and the chain would miss
+    the tail beyond it. So some sweeps shift the whole grid, by a distance that ignores the state.
+    An edge may then cut the bulk, so their share falls with Chebyshev's bound on that tail.
     """
 
     _origins: Floats
-    _totals: Floats
+    _shift: float
+    _shifted_share: float
+    _totals: Floats2  # of each integer and its square
     _count: float
 
     def __init__(self, cloud: Cloud) -> None:
-        self.cloud, (self._origins, self._totals) = cloud, np.zeros((2, len(cloud.slot)))
+        self.cloud, self._origins = cloud, np.zeros(len(cloud.slot))
+        self._totals = np.zeros((2, len(cloud.slot)))
 
     def start(self, state: NDArray, learns: bool) -> None:
         self._lay_grid(state[self.cloud.elements[:, 0]])
+        self._shifted_share = 0.0 if learns else 1.0
 
     def refit(self, is_last: bool) -> None:
         if self._count:
-            self._lay_grid(self._totals / self._count)
+            means, squares = self._totals / self._count
+            self._lay_grid(means)
+            room = self._origins + self.cloud.points.shape[2] - means
+            self._shifted_share = _NEAR_EDGE**2 * np.max((squares - means**2) / room**2)
         self._totals[...] = self._count = 0.0
 
     def _lay_grid(self, centres: NDArray) -> None:
@@ -81,9 +94,11 @@ class Window(Proposer):
 
     @routine
     def open(self) -> int:
-        cloud = self.cloud
+        cloud, width = self.cloud, self.cloud.points.shape[2]
+        is_shifted = uniform(cloud.random) < self._shifted_share
+        self._shift = np.floor(uniform(cloud.random) * width) if is_shifted else 0.0
         for group in range(len(cloud.slot)):
-            cloud.state[cloud.elements[group, 0]] = _first(self, group) + cloud.points.shape[2] // 2
+            cloud.state[cloud.elements[group, 0]] = _first(self, group) + width // 2
         return 0
 
     @routine
@@ -97,14 +112,17 @@ class Window(Proposer):
     @routine
     def _observe(self) -> int:
         self._count += 1
-        for group in range(len(self._totals)):
-            self._totals[group] += self.cloud.state[self.cloud.elements[group, 0]]
+        for group in range(len(self._origins)):
+            value = self.cloud.state[self.cloud.elements[group, 0]]
+            self._totals[0, group] += value
+            self._totals[1, group] += value * value
         return 0
 
 
 @inner
 def _first(window: Window, group: int) -> float:
-    cloud, origin, width = window.cloud, window._origins[group], window.cloud.points.shape[2]
+    cloud, origin = window.cloud, window._origins[group] + window._shift
+    width = cloud.points.shape[2]
     return origin + np.floor((cloud.state[cloud.elements[group, 0]] - origin) / width) * width
 
 

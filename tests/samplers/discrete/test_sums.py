@@ -214,11 +214,37 @@ def test_unbounded_counts_are_summed_over_windows():
     assert summed(step) == [(["N"], "counts")]
 
 
+def _set_width(monkeypatch, width):
+    monkeypatch.setattr(
+        "pymc_miis.samplers.discrete.marginalisation.window_width", lambda n_rows: width
+    )
+
+
+def _beyond_an_edge(monkeypatch):
+    """The rate's tails need all forty counts to pass an edge of their first window."""
+    _set_width(monkeypatch, 48)
+    with pm.Model() as model:
+        counts = pm.Poisson("counts", pm.Gamma("rate", 6, 0.2), shape=40)
+        pm.Normal("y", counts, 1e4, observed=np.zeros(40))
+    idata = sample(miis.MIISGibbs(model=model), 8000, model=model)
+    exact = {"rate": 30, "high": stats.gamma.sf(55, 6, scale=5)}
+    f = {"high": lambda p: p["rate"] > 55}
+    assert_means(idata, exact, f, methods=["mc", "cv"], slack=1e-3, least_ess=40)
+
+
+def test_counts_that_rise_together_pass_the_edge_of_a_window(monkeypatch):
+    _beyond_an_edge(monkeypatch)
+
+
+def test_a_grid_that_is_never_shifted_is_caught(monkeypatch):
+    monkeypatch.setattr("pymc_miis.samplers.discrete.enumeration._NEAR_EDGE", 0.0)
+    with pytest.raises(AssertionError, match=r"errors from|ESS"):
+        _beyond_an_edge(monkeypatch)
+
+
 def _narrow_windows(monkeypatch):
     """Windows of 16 are about as wide as the conditional, so their placing matters."""
-    monkeypatch.setattr(
-        "pymc_miis.samplers.discrete.marginalisation.window_width", lambda n_rows: 16
-    )
+    _set_width(monkeypatch, 16)
     with pm.Model() as model:
         count = pm.Poisson("count", pm.Gamma("rate", 4, 0.1))
         pm.Normal("y", count, 8, observed=20.0)
