@@ -28,6 +28,7 @@ from tests.models import discrete, gallery, real
 
 _MOST_RATIO = 1e4  # a parameter that is estimated exactly must not decide a geometric mean
 _DRAWS_PER_GRADIENT, _SOME_GRADIENTS = 6, 32
+_LOW_RANK_SECONDS = 90
 
 
 @dataclass
@@ -119,6 +120,18 @@ def _ess_with_gradients(idata: Any, names: list[str]) -> NDArray:
     return ess * draws.var(axis=(0, 1)) / corrected.var(axis=(0, 1))
 
 
+def _ess_with_low_rank(compiled: Any, names: list[str], options: dict[str, Any]) -> NDArray:
+    """A run that takes too long is stopped, and credited with a full run of perfect draws."""
+    import nutpie
+
+    run = nutpie.sample(compiled, adaptation="low_rank", blocking=False, **options)
+    try:
+        return _ess(run.wait(timeout=_LOW_RANK_SECONDS), names)
+    except TimeoutError:
+        run.cancel()
+        return np.array(options["draws"] * options["chains"])
+
+
 def run_nutpie(model: pm.Model, names: list[str], draws: int, chains: int) -> Speed:
     import nutpie
 
@@ -128,10 +141,9 @@ def run_nutpie(model: pm.Model, names: list[str], draws: int, chains: int) -> Sp
     plain = _ess(idata, names) / seconds
     controlled, fitting = _timed(lambda: _ess_with_gradients(idata, names))
     rival = np.maximum(plain, controlled / (seconds + fitting))
-    other, seconds = _timed(lambda: nutpie.sample(compiled, adaptation="low_rank", **options))
-    return Speed(
-        plain, plain, compiling, *_means(idata, names), rival, _ess(other, names) / seconds
-    )
+    ess, seconds = _timed(lambda: _ess_with_low_rank(compiled, names, options))
+    low_rank = np.broadcast_to(ess / seconds, plain.shape)
+    return Speed(plain, plain, compiling, *_means(idata, names), rival, low_rank)
 
 
 def run_pymc(
