@@ -51,6 +51,8 @@ def _without_idle_logs(node: Map) -> Node | None:
     if node.function != "switch" or (node.inputs[0].function, node.inputs[2].function) != _XLOGY:
         return None
     condition, at_zero, product = node.inputs
+    if not (isinstance(condition, Map) and isinstance(product, Map)):
+        return None
     power, log = sorted(product.inputs, key=lambda x: not isinstance(x, Constant))
     applies, test = sorted(condition.inputs, key=lambda x: not isinstance(x, Constant))
     if not isinstance(power, Constant) or not isinstance(applies, Constant):

@@ -13,7 +13,7 @@ from pytensor.graph.basic import Constant as GraphConstant
 from pytensor.graph.op import Op
 
 from pymc_miis import _compat
-from pymc_miis.graph import nodes, rules
+from pymc_miis.graph import algebra, nodes, rules
 from pymc_miis.graph.nodes import (
     Constant,
     Dense,
@@ -25,7 +25,7 @@ from pymc_miis.graph.nodes import (
     Shape,
 )
 
-_LARGEST_SCAN_BODY = 4000
+_LARGEST_SCAN_BODY = 40_000  # numbers; so many take about as long to compile as in PyTensor
 
 
 class Lowering:
@@ -105,7 +105,7 @@ class Lowering:
             elif (scan := _compat.scan_parts(apply)) is not None:
                 results = self._recurrence(scan, apply.outputs)
             else:
-                results = rules.translate(apply, self)
+                results = self._by_rule(apply)
         if results is None:
             batch_ndim = 0 if ragged else _compat.batch_ndim(apply)
             results = [
@@ -122,6 +122,9 @@ class Lowering:
             self._nodes[output] = result
             if not isinstance(result, Constant):
                 self.origins.setdefault(result, output)
+
+    def _by_rule(self, apply: Apply) -> list[Node] | None:
+        return rules.translate(apply, self)
 
     def _shapes(self, apply: Apply, ragged: bool) -> Sequence[Shape | None]:
         declared: list[Any] = [getattr(output.type, "shape", (None,)) for output in apply.outputs]
@@ -180,7 +183,7 @@ class Lowering:
                 feed(inner, store.shape[1:], None, size + (depth + tap) * width, width)
             layout.append((size, store.shape, nodes.take([store], store.positions[:depth])))
             size += store.size
-        lowering = Lowering(inputs, {})
+        lowering = _BodyLowering(inputs, {})
         body = [lowering.lower(output) for output in scan.outputs]
         parts = nodes.walk(body)
         unwritable = any(isinstance(part, Opaque | Dense | Recurrence | Lookup) for part in parts)
@@ -199,3 +202,14 @@ class Lowering:
             nodes.take([recurrence], start + np.arange(prod(shape)).reshape(shape))
             for start, shape, _ in layout
         ]
+
+
+class _BodyLowering(Lowering):
+    """A scan's step cannot call BLAS, so its products are written out."""
+
+    def _by_rule(self, apply: Apply) -> list[Node] | None:
+        match results := super()._by_rule(apply):
+            case [Dense(function="product", inputs=(left, right)) as product]:
+                is_small = product.size * left.shape[-1] <= _LARGEST_SCAN_BODY
+                return [algebra.matmul(left, right)] if is_small else results
+        return results

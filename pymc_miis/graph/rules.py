@@ -202,7 +202,7 @@ def _indexing(node: Apply, lowering: Known) -> Node | None:
     ]
     index = _compat.numpy_index(op, entries)
     if any(isinstance(entry, Variable) for entry in entries):
-        return None if writes else _lookup(source, index, lowering)
+        return _masked(node, index, lowering) if writes else _lookup(source, index, lowering)
     targets = np.asarray(source.positions[index])
     if not writes:
         return nodes.take([source], targets)
@@ -216,6 +216,19 @@ def _indexing(node: Apply, lowering: Known) -> Node | None:
     owner = np.concatenate([np.arange(source.size), targets.reshape(-1)])
     ordered = nodes.take([source, update], np.argsort(owner, kind="stable"))
     return nodes.reduce_segments("add", ordered, np.bincount(owner), source.shape)
+
+
+def _masked(node: Apply, index: tuple[Any, ...], lowering: Known) -> Node | None:
+    """Translate a write of the same value to all the rows that a mask of unknown truths picks."""
+    if len(index) != 1 or getattr(index[0], "dtype", None) != "bool":
+        return None
+    source, update, mask = map(lowering.node, (*node.inputs[:2], index[0]))
+    row = source.shape[len(mask.shape) :]
+    if len(update.shape) > len(row) and update.shape[0] != 1:
+        return None
+    picked = rearrange(lambda x: x.reshape(x.shape + (1,) * len(row)), mask)
+    new = update if node.op.set_instead_of_inc else apply("add", source, update)
+    return apply("switch", picked, new, source)
 
 
 def _laid_out(node: Apply, n_sources: int, lowering: Known) -> Node | None:

@@ -57,7 +57,43 @@ def uncoupled(xp, a, x):
     return (scan(lambda y, a: pt.exp(a[0] * y), x, a) if xp is pt else np.exp(a[0] * x)).sum()
 
 
-@pytest.mark.parametrize("total", [lags, coupled, running, uncoupled])
+def masked(xp, a, x):
+    """Rows that a mask picks are overwritten and raised, as a Kalman filter treats missing data."""
+
+    def step(shock, state, a):
+        mask, state = state[:, 0] > shock, xp.sin(state + a[:2])
+        if xp is pt:
+            return state[mask].set(a[2:4])[state < 0].inc(a[4])
+        return np.where(mask[:, None], a[2:4], state) + (state < 0) * a[4]
+
+    if xp is pt:
+        return scan(step, x, a, pt.as_tensor(WEIGHTS[:3])).sum()
+    path = [WEIGHTS[:3]]
+    for shock in x:
+        path.append(step(shock, path[-1], a))
+    return np.sum(path[1:])
+
+
+def squared(xp, a, x):
+    """A product that would go to BLAS if it were outside the scan."""
+    first = xp.outer(x[:13], x[13:26]) / 4
+
+    def step(shock, matrix, a):
+        return a[0] * matrix @ matrix.T + shock
+
+    if xp is pt:
+        return scan(step, x[:2], a, first)[-1].sum()
+    return step(x[1], step(x[0], first, a), a).sum()
+
+
+def all_or_nothing(xp, a, x):
+    """A switch on a reduction, which must not be mistaken for the two-sided test of a count."""
+    return xp.where(xp.all(x > 0), 0.0, a[0] * x.sum())
+
+
+@pytest.mark.parametrize(
+    "total", [lags, coupled, running, uncoupled, masked, squared, all_or_nothing]
+)
 def test_the_gradient_matches_differences(total):
     with pm.Model() as model:
         pm.Potential("total", total(pt, pm.Flat("a", shape=5), pm.Flat("x", shape=N)))
