@@ -13,7 +13,7 @@ from pytensor.graph.basic import Constant as GraphConstant
 from pytensor.graph.op import Op
 
 from pymc_miis import _compat
-from pymc_miis.graph import algebra, nodes, rules
+from pymc_miis.graph import algebra, lookups, nodes, rules
 from pymc_miis.graph.nodes import (
     Constant,
     Dense,
@@ -205,11 +205,13 @@ class Lowering:
 
 
 class _BodyLowering(Lowering):
-    """A scan's step cannot call BLAS, so its products are written out."""
+    """A scan's step cannot call BLAS or look entries up, so both are written out."""
 
     def _by_rule(self, apply: Apply) -> list[Node] | None:
         match results := super()._by_rule(apply):
             case [Dense(function="product", inputs=(left, right)) as product]:
                 is_small = product.size * left.shape[-1] <= _LARGEST_SCAN_BODY
                 return [algebra.matmul(left, right)] if is_small else results
+            case [Lookup() as lookup] if lookup.choices.size <= lookups.MOST_CHOICES:
+                return [lookups.read(lookup)]
         return results

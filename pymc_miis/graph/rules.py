@@ -13,7 +13,7 @@ from pytensor.scalar.basic import ScalarOp
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_miis import _compat
-from pymc_miis.graph import algebra, bounds, matrices, nodes
+from pymc_miis.graph import algebra, bounds, lookups, matrices, nodes
 from pymc_miis.graph.algebra import apply
 from pymc_miis.graph.nodes import Lookup, Node, Opaque, rearrange
 from pymc_miis.native.functions import is_supported
@@ -202,7 +202,12 @@ def _indexing(node: Apply, lowering: Known) -> Node | None:
     ]
     index = _compat.numpy_index(op, entries)
     if any(isinstance(entry, Variable) for entry in entries):
-        return _masked(node, index, lowering) if writes else _lookup(source, index, lowering)
+        lookup = _lookup(source, index, lowering)
+        if not writes:
+            return lookup
+        if lookup is None:
+            return _masked(node, index, lowering)
+        return lookups.write(lookup, lowering.node(node.inputs[1]), not op.set_instead_of_inc)
     targets = np.asarray(source.positions[index])
     if not writes:
         return nodes.take([source], targets)
@@ -246,7 +251,7 @@ def _laid_out(node: Apply, n_sources: int, lowering: Known) -> Node | None:
     return rearrange(move, nodes.constant(0.0), *map(lowering.node, sources))
 
 
-def _lookup(table: Node, index: tuple[Any, ...], lowering: Known) -> Node | None:
+def _lookup(table: Node, index: tuple[Any, ...], lowering: Known) -> Lookup | None:
     """Translate indexing by integer unknowns. An index out of range gives NaN."""
     for entry in index:
         if isinstance(entry, slice):

@@ -348,6 +348,9 @@ WHOLE_OPS: dict[str, Callable[[TensorVariable], TensorVariable]] = {
         grad_clip(zero_grad(disconnected_grad(k / 2)), -1, 1), 2
     ),
     "labels": lambda k: real((5, 3))[k, (k + np.arange(2)) % 3] * pt.exp(real(5))[-k],
+    "written row": lambda k: real((5, 3))[-k, 1:].set(real(2)) * np.arange(15).reshape(5, 3),
+    "written twice": lambda k: real(5)[pt.stack([k, 4 - k])].inc(real(2)) * np.arange(5),
+    "written counts": lambda k: pt.eye(5, dtype="int64")[[0, 3], k].inc(k) @ np.arange(5),
 }
 
 

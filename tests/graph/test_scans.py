@@ -11,6 +11,7 @@ from tests.graphs import graph_of
 
 N = 30
 WEIGHTS = np.random.default_rng(0).normal(size=(N + 3, 2))
+ARMS = np.random.default_rng(0).integers(-3, 3, size=(N, 2))
 
 
 def scan(step, x, a, first=None):
@@ -74,6 +75,28 @@ def masked(xp, a, x):
     return np.sum(path[1:])
 
 
+def indexed(xp, a, x):
+    """Each learner updates the value of the arm that the data says it chose."""
+    learners = np.arange(2)
+
+    def step(shock, arms, values, a):
+        change = a[0] * xp.sin(shock - values[learners, arms])
+        if xp is pt:
+            raised = values[learners, arms].inc(change)
+            return raised[0, arms[1]].set(a[1] * raised[1, arms[0]])
+        raised = values.copy()
+        raised[learners, arms] += change
+        raised[0, arms[1]] = a[1] * raised[1, arms[0]]
+        return raised
+
+    path = [xp.outer(a[:2], a[2:])]
+    if xp is pt:
+        return (scan(step, [x, pt.as_tensor(ARMS)], a, path[0]) ** 2).sum()
+    for shock, arms in zip(x, ARMS, strict=True):
+        path.append(step(shock, arms, path[-1], a))
+    return np.square(path[1:]).sum()
+
+
 def squared(xp, a, x):
     """A product that would go to BLAS if it were outside the scan."""
     first = xp.outer(x[:13], x[13:26]) / 4
@@ -92,7 +115,7 @@ def all_or_nothing(xp, a, x):
 
 
 @pytest.mark.parametrize(
-    "total", [lags, coupled, running, uncoupled, masked, squared, all_or_nothing]
+    "total", [lags, coupled, running, uncoupled, masked, indexed, squared, all_or_nothing]
 )
 def test_the_gradient_matches_differences(total):
     with pm.Model() as model:
