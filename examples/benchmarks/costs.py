@@ -133,7 +133,8 @@ def shares() -> None:
         for _ in range(2):
             total = _seconds(lambda x=step, y=model: study.sample(x, y, 1000, 2, tune=300))[1]
         chain = step._run.chain
-        moves = chain.running()
+        rare = [move for x in chain.running_teams() if not x.is_leading for move in x.moves]
+        moves = [move for move in chain.running() if move not in rare]
         parts = [
             [call for move in moves for call in move.proposer.calls()],
             [call for move in moves for call in move.carry.calls()],
@@ -152,7 +153,8 @@ def shares() -> None:
         "Densities and carries",
         "Weighing and picking",
     ]
-    titles += ["Controls and stats", "PyMC's trace and set-up, and warm-up's Python", "In all"]
+    titles += ["Controls, stats and the occasional NUTS"]
+    titles += ["PyMC's trace and set-up, and warm-up's Python and trials", "In all"]
     study.print_table(
         "Share of the time", ["Part", *builds], list(zip(titles, *columns, strict=True))
     )

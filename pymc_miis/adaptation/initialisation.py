@@ -39,3 +39,15 @@ def shifted(start: NDArray, shift: NDArray, log_density: Callable[[NDArray], flo
 def climbing_rise(size: int) -> float:
     """Return a rise between two draws that is four sds of a Gaussian's, and then some."""
     return 12.0 + 4 * size**0.5
+
+
+def has_stopped_drifting(log_densities: list[float], size: int) -> bool:
+    """Say whether rounds of jumps only go to and fro in the bulk.
+
+    A fit's error grows with its size, and the spread of a log density only with the root of that.
+    So a very large block can look far from its fit for ever.
+    """
+    if len(log_densities) < 3:
+        return False
+    changes = np.diff(log_densities[-3:])
+    return bool(changes.prod() < 0 and np.abs(changes).max() < far_rise(size))

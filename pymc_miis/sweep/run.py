@@ -13,6 +13,7 @@ from pymc_miis.adaptation.initialisation import (
     MOST_JITTERS,
     SMALL_JITTER,
     UPDATES_PER_JUMP,
+    has_stopped_drifting,
     shifted,
 )
 from pymc_miis.adaptation.schedule import (
@@ -166,12 +167,18 @@ class Run(Stateful):
         """Bring each move to its bulk, given the others, until none is far from it."""
         baselines = [x for x in self.chain.running_teams() if x.candidate.is_baseline]
         moves = [x for x in self.chain.running() if not any(x in y.moves for y in baselines)]
+        log_densities = []
         for attempt in range(MOST_INITIAL_JUMPS):
             far = False
             # The many go first, and are drawn: effects that are all equal pull their scale to zero.
             for move in sorted(moves, key=lambda x: -len(x.cloud.elements)):
                 far |= self._fit(move, functools.partial(self._jump, move), may_stop=True)
-            if attempt and not far:
+            if not attempt:
+                continue
+            if not far:
+                break
+            log_densities.append(total_log_density(self._graph, self.chain.state))
+            if has_stopped_drifting(log_densities, self._graph.size):
                 break
 
     def _jump(self, move: Move) -> bool:

@@ -7,7 +7,9 @@ import pytest
 from scipy import special
 
 import pymc_miis as miis
+from pymc_miis.adaptation.initialisation import MOST_INITIAL_JUMPS, has_stopped_drifting
 from pymc_miis.samplers.base.move import Move
+from pymc_miis.samplers.latent_gaussian.split_hmc import SplitHMC
 from pymc_miis.samplers.nuts.strategy import NUTS
 from tests.helpers import assert_means, quadrature, sample
 from tests.models import far_starts, gallery
@@ -98,3 +100,25 @@ def test_a_density_that_grows_without_bound_is_refused(size):
         pm.Potential("pole", -pt.log(pt.maximum(1 - x.sum() / size**0.5, 0)))
         with pytest.raises(ValueError, match="'pole' is inf at a particle"):
             sample(miis.MIIS())
+
+
+def test_only_small_steps_to_and_fro_count_as_arrival():
+    assert has_stopped_drifting([-1e9, -500, -520, -505], 100)
+    assert not has_stopped_drifting([-500, -520], 100)
+    assert not has_stopped_drifting([-500, -520, -530], 100)
+    assert not has_stopped_drifting([-9e6, -1e6, -2e6], 100)
+
+
+def test_a_field_that_always_looks_far_does_not_spend_all_its_jumps(monkeypatch):
+    """One of 150,000 effects does look so, and would be dropped when its budget ran out."""
+    initialise, sweeps = SplitHMC.initialise, []
+
+    def looks_far(self, carry):
+        sweeps.append(step._run.n_sweeps)
+        return initialise(self, carry) or True
+
+    monkeypatch.setattr(SplitHMC, "initialise", looks_far)
+    model, _ = gallery.sleep_slopes()
+    step = miis.MIISGibbs(model=model, strategies="latent_gaussian")
+    sample(step, 5, tune=5, chains=1, model=model)
+    assert 0 < sweeps.count(sweeps[0]) < MOST_INITIAL_JUMPS / 2
