@@ -36,6 +36,4 @@ def write(lookup: Lookup, update: Node, adds: bool) -> Node | None:
     is_hit = apply("eq", offsets, nodes.constant(np.tile(lookup.choices, lookup.size)))
     written = apply("switch", is_hit, apply("add", old, new) if adds else new, old)
     checked = apply("switch", apply("isnan", offsets), np.nan, written)
-    origin = np.arange(table.size)
-    origin[entries] = table.size + np.arange(entries.size)
-    return nodes.take([table, checked], origin.reshape(table.shape))
+    return nodes.put(table, entries, checked)

@@ -236,6 +236,13 @@ def take(sources: Sequence[Node], index: ArrayLike) -> Node:
     return node
 
 
+def put(source: Node, index: NDArray, update: Node) -> Node:
+    """Return `source` with the elements of `update` at the flat places `index`. The last wins."""
+    origin = np.arange(source.size)
+    origin[index.reshape(-1)] = source.size + np.arange(update.size)
+    return take([source, update], origin.reshape(source.shape))
+
+
 def rearrange(function: Callable[..., ArrayLike], *sources: Node) -> Node:
     """Apply a NumPy function that only moves elements around."""
     starts = np.cumsum([0, *(source.size for source in sources)])

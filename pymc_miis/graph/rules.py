@@ -213,9 +213,7 @@ def _indexing(node: Apply, lowering: Known) -> Node | None:
         return nodes.take([source], targets)
     update = nodes.broadcast(lowering.node(node.inputs[1]), targets.shape)
     if op.set_instead_of_inc:
-        origin = np.arange(source.size)
-        origin[targets.reshape(-1)] = source.size + np.arange(update.size)
-        return nodes.take([source, update], origin.reshape(source.shape))
+        return nodes.put(source, targets, update)
     if getattr(op, "ignore_duplicates", False):
         return None
     owner = np.concatenate([np.arange(source.size), targets.reshape(-1)])
