@@ -54,7 +54,9 @@ def test_raw_covariates_under_a_log_link(unit):
     effects = (sums - special.digamma(25)) / k @ mass
     functions = {"scaled": lambda p: unit * p["effect"]}
     exact = {"k": k @ mass, "scaled": effects[:, None]}
-    assert_means(idata, exact, functions, ["mc", "cv"], least_ess=500, slack=1e-4)
+    assert_means(idata, exact, functions, ["mc", "cv"], least_ess=50, slack=1e-4)
+    # By the draws alone: now and then the search for unseen tails widens a healthy run's errors.
+    assert miis.summary(idata)["ess_plain"].min() > 500
 
 
 def test_a_raw_covariate_does_not_start_the_chain_in_rounding_noise():
