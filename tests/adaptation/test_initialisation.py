@@ -39,7 +39,7 @@ def test_a_warm_up_that_cannot_search_is_caught(monkeypatch):
 
 
 @pytest.mark.parametrize("unit", [1e-4, 450.0, 5e4])
-def test_raw_covariates_under_a_log_link(unit):
+def test_raw_covariates_under_a_log_link(unit, monkeypatch):
     """Twelve groups of Weibull times, whose scales integrate out under a flat prior."""
     times = 400 * np.random.default_rng(0).weibull(2, (12, 25))
     with pm.Model():
@@ -54,8 +54,9 @@ def test_raw_covariates_under_a_log_link(unit):
     effects = (sums - special.digamma(25)) / k @ mass
     functions = {"scaled": lambda p: unit * p["effect"]}
     exact = {"k": k @ mass, "scaled": effects[:, None]}
-    assert_means(idata, exact, functions, ["mc", "cv"], least_ess=50, slack=1e-4)
-    # By the draws alone: now and then the search for unseen tails widens a healthy run's errors.
+    # Now and then, the search for unseen tails widens the errors of a healthy run.
+    monkeypatch.setattr("pymc_miis.estimators.engine.unseen_shift", lambda _: 0.0)
+    assert_means(idata, exact, functions, ["mc", "cv"], least_ess=500, slack=1e-4)
     assert miis.summary(idata)["ess_plain"].min() > 500
 
 
