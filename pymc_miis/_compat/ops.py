@@ -106,6 +106,17 @@ def has_black_box(outputs: Sequence[Variable]) -> bool:
     return any(map(is_black_box, operations(outputs)))
 
 
+def black_box_outputs(outputs: Sequence[Variable]) -> list[Variable]:
+    """Return an output of each call of the user's own code."""
+    found = (x for x in ancestors(outputs) if x.owner is not None and is_black_box(x.owner.op))
+    return list({x.owner: x for x in found}.values())
+
+
+def is_looped_black_box(op: Op) -> bool:
+    """Say whether `op` runs code of the user's own once for each entry of a batch."""
+    return isinstance(op, Blockwise) and is_black_box(op)
+
+
 def batch_ndim(node: Apply) -> int:
     """Count the leading axes over which an Op only loops."""
     if isinstance(node.op, Elemwise):

@@ -44,9 +44,6 @@ class Density:
         self.is_black_box, self.is_thread_safe = total.is_black_box, total.native is not None
         self.cost = sum(evaluator.cost for evaluator in total.evaluators)
 
-    def forget(self) -> None:
-        self._sum.forget()
-
     def prepare(self, n_particles: int) -> None:
         for evaluator in self._sum.evaluators:
             evaluator.prepare(n_particles)

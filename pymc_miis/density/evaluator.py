@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_miis import _compat
-from pymc_miis.density.errors import Failures, ParticleError, describe, raise_at
+from pymc_miis.density.errors import ParticleError, describe, raise_at
 from pymc_miis.density.fused.program import Program, Request
 from pymc_miis.density.fused.schedule import Scheduler
+from pymc_miis.density.memo import Output, memo_of
 from pymc_miis.density.opaque import BatchFunction
 from pymc_miis.density.workers import Workers
 from pymc_miis.graph import nodes
@@ -220,6 +221,12 @@ class OpaqueInputs:
         self._workers = workers if sends and any(flags) else None
         self._read = graph.elements(self._names)
         self._last: tuple[NDArray, NDArray] | None = None
+        self._memo, self._outputs = memo_of(graph), list[Output]()
+        for node in outputs if self.function.is_black_box else ():
+            first = self._outputs[-1].rows.stop if self._outputs else 0
+            own = graph.elements(sorted(graph.names_behind(node.variable)))
+            number = self._memo.number_of(node.variable)
+            self._outputs.append(Output(number, own, slice(first, first + node.size)))
 
     def remembered(self, state: NDArray) -> NDArray:
         """Evaluate at the state itself, unless no input has changed since the last time."""
@@ -230,27 +237,41 @@ class OpaqueInputs:
 
     def __call__(self, state: NDArray, points: NDArray, failed: list[int] | None = None) -> NDArray:
         """Given a list, add the particles that fail to it, and raise no error for them."""
-        failures: Failures = None if failed is None else []
         states = np.tile(state, (points.shape[1], 1))
         states[:, self._elements] = points.T
+        if self._outputs:
+            values, failures = self._memo.values(self._outputs, states, self._evaluate)
+        else:
+            values = self._evaluate(states, failures := [])
+        if failures:
+            self._report(failures, states, failed)
+        return values
+
+    def _report(
+        self, failures: list[ParticleError], states: NDArray, failed: list[int] | None
+    ) -> None:
+        rejections = self._graph.rejections
+        if rejections.overlooked is not None and any(self.function.batched):
+            rejections = rejections.overlooked
+        elif failed is None:
+            self._explain(failures[0].error, states[failures[0].particle])
+        else:
+            failed += [failure.particle for failure in failures]
+        point = describe_values(self._graph, self._names, states[failures[-1].particle])
+        rejections.count += len(failures)
+        rejections.example = f"{describe(failures[-1].error)} at {point}"
+
+    def _evaluate(self, states: NDArray, failures: list[ParticleError]) -> NDArray:
         arguments = []
         for name, batched in zip(self._names, self.function.batched, strict=True):
             unknown, dtype = self._graph.unknowns[name], self._graph.inputs[name].type.dtype
             stack = states[:, unknown.start : unknown.start + unknown.size]
             stack = stack.reshape(len(states), *unknown.shape)
             arguments.append((stack if batched else stack[0, ...]).astype(dtype))
-        try:
-            if self._workers is None:
-                values = self.function(arguments, failures)
-            else:
-                values = self._workers.evaluate(self.function, arguments, failures)
-        except ParticleError as failure:
-            self._explain(failure.error, states[failure.particle])
-        if failures and failed is not None:
-            failed += [failure.particle for failure in failures]
-            point = describe_values(self._graph, self._names, states[failed[-1]])
-            self._graph.rejections.count += len(failures)
-            self._graph.rejections.example = f"{describe(failures[-1].error)} at {point}"
+        if self._workers is None:
+            values = self.function(arguments, failures)
+        else:
+            values = self._workers.evaluate(self.function, arguments, failures)
         if len(values) != self.function.n_rows:
             raise ShapeError(
                 "A custom Op changed the shape of its output. Return the same shape for all values."

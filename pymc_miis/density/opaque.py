@@ -13,7 +13,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace, vectorize_graph
 
 from pymc_miis import _compat
-from pymc_miis.density.errors import Failures, ParticleError
+from pymc_miis.density.errors import ParticleError
 from pymc_miis.native.cache import despite_caches
 
 _COMPILING = threading.Lock()  # PyTensor's configuration is global
@@ -67,6 +67,10 @@ class BatchFunction:
                 }
                 inputs = [stacks.get(x, x) for x in inputs]
                 outputs = list(vectorize_graph(outputs, stacks))  # type: ignore[arg-type]
+                # One error in PyTensor's own loop would lose the values of the whole batch.
+                if any(map(_compat.is_looped_black_box, _compat.operations(outputs))):
+                    self._vectorises = False
+                    raise NotImplementedError
             interpreted = self.is_black_box
             mode = _compat.interpreted_mode(outputs) if interpreted else _compat.compiled_mode()
             options = {"mode": mode} | self._options
@@ -74,23 +78,27 @@ class BatchFunction:
             self._compiled[vectorised] = function if interpreted else despite_caches(function)
         return self._compiled[vectorised]
 
-    def __call__(self, arguments: Sequence[NDArray], failures: Failures = None) -> NDArray:
-        """Given a list of `failures`, add each particle's error to it and leave NaN there."""
+    def __call__(self, arguments: Sequence[NDArray], failures: list[ParticleError]) -> NDArray:
+        """Add each particle's error to `failures`, and leave NaN there."""
         count = max(
             (len(x) for x, flag in zip(arguments, self.batched, strict=True) if flag), default=1
         )
+        n_before, is_suspect = len(failures), False
         with np.errstate(all="ignore"):
             if self._vectorises and count > 1:
                 try:
                     results = self._function(True)(*arguments)
                     return np.concatenate([x.reshape(count, -1) for x in results], axis=1).T
                 except Exception as error:
-                    # The loop below either finds the particle at fault, or shows that only
-                    # batching fails and takes over.
-                    self._vectorises = isinstance(error, np.linalg.LinAlgError)
-            return np.column_stack([self._single(arguments, n, failures) for n in range(count)])
+                    is_suspect = not isinstance(error, np.linalg.LinAlgError)
+            columns = [self._single(arguments, n, failures) for n in range(count)]
+        # If no particle is at fault then only batching fails, and the loop takes over.
+        self._vectorises &= not is_suspect or len(failures) > n_before
+        return np.column_stack(columns)
 
-    def _single(self, arguments: Sequence[NDArray], particle: int, failures: Failures) -> NDArray:
+    def _single(
+        self, arguments: Sequence[NDArray], particle: int, failures: list[ParticleError]
+    ) -> NDArray:
         function = self._function(False)
         values = [
             x[particle, ...] if flag else x for x, flag in zip(arguments, self.batched, strict=True)
@@ -98,10 +106,6 @@ class BatchFunction:
         try:
             return np.concatenate([np.ravel(x) for x in function(*values)])
         except Exception as error:
-            if isinstance(error, np.linalg.LinAlgError) and not self.is_black_box:
-                return np.full(self.n_rows, np.nan)
-            failure = ParticleError(_compat.original_error(error), particle)
-        if failures is None:
-            raise failure from None
-        failures.append(failure)
+            if self.is_black_box or not isinstance(error, np.linalg.LinAlgError):
+                failures.append(ParticleError(_compat.original_error(error), particle))
         return np.full(self.n_rows, np.nan)

@@ -39,7 +39,6 @@ class GuardedSum:
             name: 1 + number for number, name in enumerate(x for x in graph.unknowns if x in names)
         }
         phases: list[list[Request]] = [[] for _ in range(len(priors) + 2)]
-        read: set[str] = set()
         self._leaks = False
         for term, mine, owners in rows:
             # PyTensor computes whole terms. Idle ones let all parts of a block share one function.
@@ -48,7 +47,6 @@ class GuardedSum:
                 risky = can_fail(term.node, backend, names)
                 node = term.pessimistic if backend == "pytensor" else term.quickened
                 phases[priors.get(term.name, -1) * risky].append((node, mine, owners))
-                read |= term.node.variables if risky else set()
                 if risky or backend == "pytensor":
                     self._leaks |= any(
                         isinstance(x, Reduce) and x.pruned for x in nodes.walk([node])
@@ -66,12 +64,6 @@ class GuardedSum:
         self.is_black_box = any(evaluator.is_black_box for evaluator in self._guarded)
         spares_calls = self.is_black_box and not graph.rejections.is_on
         self._isolates = len(elements) > 1 and not (self.is_fused or spares_calls)
-        self._is_discrete = all(map(graph.is_discrete, names))
-        self._outside = np.setdiff1d(graph.elements(sorted(read)), moving)
-        self._last: dict[int, tuple[NDArray, NDArray, NDArray]] = {}
-
-    def forget(self) -> None:
-        self._last = {}
 
     def __call__(self, state: NDArray, points: NDArray) -> NDArray:
         """Evaluate at points of shape (unknown, particle)."""
@@ -103,25 +95,12 @@ class GuardedSum:
         return total
 
     def _only(self, phase: int, alive: NDArray, state: NDArray, points: NDArray) -> NDArray:
-        """Evaluate a phase for the particles that are alive and not known already."""
-        evaluator, outside = self._guarded[phase], state[self._outside]
-        values, wanted = np.full(alive.shape, np.nan), alive
-        last = self._last.get(phase)
-        # An earlier value holds only if nothing else that the term reads has changed.
-        if last is not None and np.array_equal(last[0], outside):
-            same = (points[..., None] == last[1][:, :, None, :]).all(axis=1)
-            if not self._is_discrete:
-                # Only the retained particle is meant to come again.
-                same &= (points == state[self._elements][..., None]).all(axis=1)[..., None]
-            values = np.take_along_axis(last[2], same.argmax(axis=2), axis=1)
-            wanted = alive & ~same.any(axis=2)
-        columns = np.flatnonzero(wanted.any(axis=0))
+        """Evaluate a phase for the particles that are alive."""
+        values, columns = np.full(alive.shape, np.nan), np.flatnonzero(alive.any(axis=0))
         if columns.size:
             safe = np.where(alive[:, None], points, state[self._elements][..., None])
             flat = safe.reshape(self._elements.size, -1)
-            values[:, columns] = evaluator(state, flat[:, columns])
-        if evaluator.is_black_box and not self._isolates:
-            self._last[phase] = (outside, np.where(alive[:, None], points, np.nan), values)
+            values[:, columns] = self._guarded[phase](state, flat[:, columns])
         return values
 
 

@@ -1,7 +1,8 @@
 """A PyMC model with its shapes and data frozen, as terms over one flat state vector."""
 
+import contextlib
 import copy
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -43,6 +44,16 @@ class Rejections:
     is_on: bool = False
     count: int = 0
     example: str = ""
+    overlooked: "Rejections | None" = None
+
+    @contextlib.contextmanager
+    def overlooking(self) -> Iterator["Rejections"]:
+        """Meanwhile, let a failure give NaN, and count it apart."""
+        self.overlooked = Rejections()
+        try:
+            yield self.overlooked
+        finally:
+            self.overlooked = None
 
 
 class ModelGraph:

@@ -35,9 +35,15 @@ def as_html(sampler: Sampler) -> str:
     )
 
 
+def _shown(sampler: Sampler) -> list[tuple[str, str, int]]:
+    """List the stats on the progress bar, with their titles and digits."""
+    shown = [("move_rate", "Move rate", 2), ("weight_ess", "Weight ESS", 1), ("calls", "Calls", 0)]
+    return [x for x in shown if sampler.recorder.prefix + x[0] in sampler.recorder.specification]
+
+
 def progress_columns(sampler: Sampler, n_chains: int) -> tuple[list[Any], dict[str, list[Any]]]:
     columns, starts = [], {}
-    for stat, title, digits in (("move_rate", "Move rate", 2), ("weight_ess", "Weight ESS", 1)):
+    for stat, title, digits in _shown(sampler):
         field = f"{sampler.recorder.prefix}mean_{stat}"
         heading = Column(Text(title), ratio=1)
         columns.append(TextColumn(f"{{task.fields[{field}]:.{digits}f}}", table_column=heading))
@@ -46,12 +52,10 @@ def progress_columns(sampler: Sampler, n_chains: int) -> tuple[list[Any], dict[s
 
 
 def progress_reader(sampler: Sampler) -> Callable[[dict[str, Any]], dict[str, float]]:
-    prefix, count = sampler.recorder.prefix, len(sampler.plan.blocks)
+    prefix, names = sampler.recorder.prefix, [stat for stat, *_ in _shown(sampler)]
 
     def read(stats: dict[str, Any]) -> dict[str, float]:
-        return {
-            f"{prefix}mean_{stat}": sum(stats[prefix + stat].tolist()) / count
-            for stat in ("move_rate", "weight_ess")
-        }
+        values = {name: stats[prefix + name].tolist() for name in names}
+        return {f"{prefix}mean_{name}": sum(x) / len(x) for name, x in values.items()}
 
     return read

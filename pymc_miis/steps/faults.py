@@ -139,5 +139,10 @@ class Health:
                     f"The posterior of {move} has separated modes, so its means may lie "
                     "where it has no mass."
                 )
+            if move.proposer.may_miss_tails():
+                yield (
+                    f"The map for {move} fits badly, so a tail may be missed and the error bars "
+                    "may be too small. Compare several chains, raise tune, or reparametrise."
+                )
         if chain.misses_mode:
             yield "The posterior has another mode, which a chain does not visit."

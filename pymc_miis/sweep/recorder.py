@@ -201,13 +201,14 @@ class Recorder:
             [[], *(record.checksum_weights(graph.outputs[name].size) for name in checked)]
         )
         n_blocks, has_path = len(plan.blocks), int(layout.audited.size > 0)
-        has_joint = has_path or bool(plan.candidates)
+        has_joint, has_box = has_path or bool(plan.candidates), bool(graph.black_box_names)
         fields: list[tuple[str, DTypeLike, tuple[int, ...]]] = [
             ("header", np.uint8, self.text.shape),
             ("move_rate", float, (n_blocks,)),
             ("weight_ess", float, (n_blocks,)),
             ("invalid", np.int64, (n_blocks,)),
-            ("rejected", np.int64, (int(graph.rejections.is_on),)),
+            ("rejected", np.int64, (int(graph.rejections.is_on or has_box),)),
+            ("calls", np.int64, (int(has_box),)),
             (record.DIVERGING, bool, () if any(x.is_baseline for x in plan.candidates) else (0,)),
             ("tuned", np.int32, (1,)),
             ("number", np.int64, (1,)),

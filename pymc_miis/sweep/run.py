@@ -29,6 +29,7 @@ from pymc_miis.adaptation.schedule import (
 )
 from pymc_miis.audit.lines import FIRST_LINES, SWEEPS_PER_AUDIT_DRAW, searches_line
 from pymc_miis.density.conditional import check_density, total_log_density
+from pymc_miis.density.memo import memo_of
 from pymc_miis.graph.model import WIDEST_ANGLE
 from pymc_miis.graph.shortcuts import Shortcut
 from pymc_miis.native import state as states
@@ -50,6 +51,8 @@ class Run(Stateful):
 
     def __init__(self, sampler: Sampler, rng: np.random.Generator, n_threads: int) -> None:
         self.chain = Chain(sampler, rng, n_threads)
+        self._memo = memo_of(sampler.graph)
+        self._memo.clear()
         self._switches = sampler.options.switches
         self._plan, self._graph = sampler.plan, sampler.graph
         moves = [x for block in self._plan.blocks for x in block.updates] + self._plan.joint_moves
@@ -103,10 +106,10 @@ class Run(Stateful):
             chain.search_lines(1)
         rejections, before = self._graph.rejections, self._graph.rejections.count
         self._sweep()
-        if rejections.is_on:
-            chain.writer.stats["rejected"][...] = rejections.count - before
+        chain.writer.stats["rejected"][...] = rejections.count - before
         if chain.audit.tails:
             chain.writer.stats["unseen"][...] = chain.audit.tails.observe(chain.state)
+        chain.writer.stats["calls"][...] = self._memo.n_calls
         self.n_sweeps += 1
         stats = chain.writer.snapshot(are_stats_kept)
         if self._locks.is_watching:
@@ -246,6 +249,7 @@ class Run(Stateful):
                 move.refit(is_last=True)
             self._verify([move for move in chain.running() if move.checked_at < CHECKS[-1]])
         for move in chain.running():
+            move.proposer.freeze()
             move.is_initialising = False
         self._frozen_at = self.n_sweeps
         if self._may_search:

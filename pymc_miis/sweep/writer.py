@@ -180,6 +180,7 @@ class Writer(Struct):
             "weight_ess",
             "invalid",
             "rejected",
+            "calls",
             "joint",
             "moved",
             "ess",

@@ -37,7 +37,6 @@ class Builder:
         return Cloud(self.state, elements, limits, random, count)
 
     def conditional(self, target: Target, count: int, random: Random) -> Conditional:
-        target.density.forget()
         return Conditional(target, self.state, count, self.options.scheme, random)
 
     def gibbs_update(

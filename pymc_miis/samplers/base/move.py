@@ -46,6 +46,10 @@ class Proposer(Struct):
         """Say whether it has seen a mode that the chain does not visit."""
         return False
 
+    def may_miss_tails(self) -> bool:
+        """Say whether it relies on a fit that warm-up found poor, with no baseline beside it."""
+        return False
+
     def start(self, state: NDArray, learns: bool) -> None:
         """Prepare for the first update. Unless it `learns`, `state` is the initial point."""
 
@@ -70,6 +74,9 @@ class Proposer(Struct):
 
     def refit(self, is_last: bool) -> None:
         """Use what has been learnt, as a window ends. Nothing is tuned after the last one."""
+
+    def freeze(self) -> None:
+        """Get ready for the first kept draw, however much of warm-up there has been."""
 
     def may_be_far(self) -> bool:
         """Say whether the updates so far give reason to `initialise` again."""

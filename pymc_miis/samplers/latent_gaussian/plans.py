@@ -34,7 +34,6 @@ def approximation_of(builder: Builder, field: FieldPlan) -> Approximation:
     def make() -> Approximation:
         atoms = densities.cached(precision, lambda: _atoms(densities.graph, precision))
         joint = densities.target(field.members[None]).density
-        joint.forget()
         return Approximation(
             densities.graph, field, atoms, joint, builder.state, builder.options.switches
         )
