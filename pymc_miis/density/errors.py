@@ -29,9 +29,6 @@ class ParticleError(Exception):
         return _rebuild_particle_error, (_take_apart(self.error), self.particle)
 
 
-Failures = list[ParticleError] | None
-
-
 class WorkerTraceback(Exception):
     """The text of a traceback in another process."""
 

@@ -1,10 +1,10 @@
-"""Make the like of a user's executor, with its options, in one of PyMC's chain processes."""
+"""What each kind of executor tells of itself, and how to make its like with the same options."""
 
 import copy
 import functools
 import sys
 from collections.abc import Callable
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -77,3 +77,26 @@ def dask_annotations() -> dict[str, Any]:
     import dask
 
     return dict(dask.get_annotations())
+
+
+def count_workers(executor: Executor) -> int | None:
+    """Return how many tasks it runs at once, if it tells."""
+    if (client := dask_client(executor)) is not None:
+        return sum(client.nthreads().values()) or None
+    return getattr(executor, "_max_workers", None)
+
+
+def fresh_pool(broken: Any) -> Executor | None:
+    """Return the like of a pool of processes. One death breaks such a pool for good."""
+    if type(broken) is not ProcessPoolExecutor:
+        return None
+    options = vars(broken)
+    start = options["_mp_context"], options["_initializer"], options["_initargs"]
+    most_tasks = options["_max_tasks_per_child"]
+    return ProcessPoolExecutor(options["_max_workers"], *start, max_tasks_per_child=most_tasks)
+
+
+def is_dask_death(error: Exception) -> bool:
+    """Say whether Dask has given up a task because its workers died."""
+    distributed = sys.modules.get("distributed")
+    return distributed is not None and isinstance(error, distributed.KilledWorker)

@@ -8,111 +8,43 @@ others through a file that they read once, if they can reach it.
 
 import contextlib
 import hashlib
+import math
 import os
-import pickle
 import shutil
-import sys
 import tempfile
-import threading
+import time
 import uuid
 import weakref
-from collections import OrderedDict
-from collections.abc import Sequence
-from concurrent.futures import Executor
+from collections.abc import Iterator, Sequence
+from concurrent.futures import BrokenExecutor, Executor
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any
 
 import cloudpickle
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis.density import pickling
-from pymc_miis.density.errors import Failures, ParticleError
-from pymc_miis.density.executors import dask_annotations, dask_client, recipe_for
+from pymc_miis.density import pickling, remote
+from pymc_miis.density.errors import ParticleError
+from pymc_miis.density.executors import (
+    count_workers,
+    dask_annotations,
+    dask_client,
+    fresh_pool,
+    is_dask_death,
+    recipe_for,
+)
 from pymc_miis.density.opaque import BatchFunction
+from pymc_miis.density.remote import Answer, Lacking, Token
 
-Kept = TypeVar("Kept")
+Task = tuple[int, ...]  # its particles
 
-# The functions that this process can run: its own, and those it was sent as a worker, by step.
-_OWN: weakref.WeakValueDictionary[str, BatchFunction] = weakref.WeakValueDictionary()
-_RECEIVED: OrderedDict[str, dict[str, bytes]] = OrderedDict()
-_PER_THREAD = threading.local()
-_MOST_STEPS_KEPT = 16
-
-
-class _Token(NamedTuple):
-    """Tells a worker which function to run, and in which file it may find it."""
-
-    step: str
-    function: str
-    file: str | None
-    attempt: str  # or Dask would answer a repeated task from its cache
-
-
-class _Lacking(NamedTuple):
-    """The answer of a worker that does not have the function."""
-
-    dask_address: str | None
-
-
-def _kept_for(step: str, cache: OrderedDict[str, dict[str, Kept]]) -> dict[str, Kept]:
-    """Return what `cache` holds for a step, and drop the step that has been idle for longest."""
-    kept = cache.setdefault(step, {})
-    with contextlib.suppress(KeyError):  # another thread has dropped it
-        cache.move_to_end(step)
-    if len(cache) > _MOST_STEPS_KEPT:
-        cache.popitem(last=False)
-    return kept
-
-
-def _receive(token: _Token, payload: bytes) -> None:
-    _kept_for(token.step, _RECEIVED)[token.function] = payload
-
-
-def _read(file: str) -> bytes | None:
-    """Return a file that is named after its hash. On another machine the path may be anyone's."""
-    try:
-        payload = Path(file).read_bytes()
-    except OSError:
-        return None
-    return payload if hashlib.sha256(payload).hexdigest() == Path(file).name else None
-
-
-def _find(token: _Token, payload: bytes | None) -> BatchFunction | None:
-    if (own := _OWN.get(token.function)) is not None:
-        return own.for_another_thread()
-    payload = payload or _kept_for(token.step, _RECEIVED).get(token.function)
-    if payload is None and token.file is not None:
-        payload = _read(token.file)
-    if payload is None:
-        return None
-    _receive(token, payload)
-    return pickle.loads(payload)
-
-
-def _own_dask_address() -> str | None:
-    if distributed := sys.modules.get("distributed"):
-        with contextlib.suppress(ValueError):
-            return distributed.get_worker().address
-    return None
-
-
-def _run(
-    token: _Token, payload: bytes | None, arguments: list[NDArray]
-) -> NDArray | ParticleError | _Lacking:
-    """Evaluate one particle in a worker."""
-    # A compiled PyTensor function keeps its intermediate values, so each thread needs its own.
-    mine = _kept_for(token.step, vars(_PER_THREAD).setdefault("functions", OrderedDict()))
-    if token.function not in mine:
-        if (function := _find(token, payload)) is None:
-            return _Lacking(_own_dask_address())
-        mine[token.function] = function
-    try:
-        # Arrays off the wire may be unaligned.
-        return mine[token.function]([x.copy() for x in arguments])
-    except ParticleError as failure:
-        return failure  # raised, it would go through the executor's own way of pickling errors
+# A task costs Dask some milliseconds, so quick calls go together. Time changes no draw by that.
+_TASK_SECONDS = 1.5
+_RECOUNT_SECONDS = 2.0
+_USUAL_WORKERS = 16  # of an executor that does not tell
+_MOST_DEATHS = 2  # of workers at one point, before the point is blamed
 
 
 @dataclass
@@ -136,10 +68,13 @@ class Workers:
         self._kind = type(executor).__name__
         self._step = uuid.uuid4().hex
         self._deliveries: dict[str, _Delivery] = {}
+        self._n_workers: int | None = None
+        self._has_answered = False
+        self._counted_at, self._seconds_per_call = -math.inf, _TASK_SECONDS
 
     def __getstate__(self) -> dict[str, object]:
         state: dict[str, object] = self.__dict__.copy()
-        state |= {"_executor": None, "_process": None, "_deliveries": {}}
+        state |= {"_executor": None, "_process": None, "_deliveries": {}, "_counted_at": -math.inf}
         if self._address is not None:
             state["_annotations"] = self._annotations | dask_annotations()
         if self._pickling_error() is not None:
@@ -195,51 +130,95 @@ class Workers:
 
         return dask.annotate(**self._annotations)
 
+    @property
+    def full_load(self) -> int:
+        """The number of calls that keep all workers busy for long enough to be worth sending."""
+        return (self._n_workers or _USUAL_WORKERS) * self._calls_per_task
+
+    @property
+    def _calls_per_task(self) -> int:
+        return math.ceil(_TASK_SECONDS / max(self._seconds_per_call, 1e-3))
+
     def evaluate(
-        self, function: BatchFunction, arguments: Sequence[NDArray], failures: Failures = None
+        self, function: BatchFunction, arguments: Sequence[NDArray], failures: list[ParticleError]
     ) -> NDArray:
-        """Do as ``function(arguments, failures)``, with one task per particle."""
-        executor = self._current()
-        _OWN[function.token] = function
+        """Do as ``function(arguments, failures)``."""
+        remote.OWN[function.token] = function
         count = len(arguments[function.batched.index(True)])
-        tasks = [
-            [
-                x[n : n + 1] if flag else x
-                for x, flag in zip(arguments, function.batched, strict=True)
-            ]
-            for n in range(count)
-        ]
-        results: dict[int, NDArray] = {}
-        payload = None
-        while waiting := [n for n in range(count) if n not in results]:
+        self._recount(self._current())
+        n_tasks = count
+        if self._n_workers:
+            n_tasks = min(count, self._n_workers * max(count // self.full_load, 1))
+        answers = self._answers(function, arguments, np.array_split(np.arange(count), n_tasks))
+        # A task that was lost is tried again point by point, to find the point at fault if any.
+        lost = [n for n in range(count) if not any(n in particles for particles in answers)]
+        for particle in lost:
+            answers |= self._again(function, arguments, particle)
+        columns: dict[int, NDArray] = {}
+        for particles, answer in answers.items():
+            columns |= dict(zip(particles, answer.values.T, strict=True))
+            failures += [ParticleError(x.error, particles[x.particle]) for x in answer.failures]
+        failures.sort(key=lambda failure: failure.particle)
+        self._seconds_per_call = sum(x.seconds for x in answers.values()) / count
+        return np.column_stack([columns[n] for n in range(count)])
+
+    def _recount(self, executor: Executor) -> None:
+        """A cluster may grow, but to ask it takes a while."""
+        if time.monotonic() > self._counted_at + _RECOUNT_SECONDS:
+            self._n_workers, self._counted_at = count_workers(executor), time.monotonic()
+
+    def _again(
+        self, function: BatchFunction, arguments: Sequence[NDArray], particle: int
+    ) -> dict[Task, Answer]:
+        for _ in range(_MOST_DEATHS):
+            if answers := self._answers(function, arguments, [np.array([particle])]):
+                return answers
+        failure = ParticleError(RuntimeError("Each worker that was given this point died."), 0)
+        return {(particle,): Answer(np.full((function.n_rows, 1), np.nan), [failure], 0.0)}
+
+    def _answers(
+        self, function: BatchFunction, arguments: Sequence[NDArray], shares: list[NDArray]
+    ) -> dict[Task, Answer]:
+        """Run a task for each share of the particles. One whose worker died has no answer."""
+        answers, waiting, payload = {}, [tuple(share.tolist()) for share in shares], None
+        while waiting:
             delivery = self._deliveries.get(function.token)
             file = delivery.file if delivery else None
-            token = _Token(self._step, function.token, file, uuid.uuid4().hex)
-            with self._annotated():
-                futures = [
-                    executor.submit(_run, token, payload if n == waiting[0] else None, tasks[n])
-                    for n in waiting
-                ]
-            lacking = []
-            for particle, future in zip(waiting, futures, strict=True):
-                answer = future.result()
-                if isinstance(answer, ParticleError) and failures is not None:
-                    failures.append(ParticleError(answer.error, particle))
-                    answer = np.full((function.n_rows, 1), np.nan)
-                if isinstance(answer, ParticleError):
-                    for other in futures:
-                        other.cancel()
-                    raise ParticleError(answer.error, particle)
-                if isinstance(answer, _Lacking):
-                    lacking.append(answer)
-                else:
-                    results[particle] = answer
-            payload = self._serve(function, token, lacking) if lacking else None
-        return np.concatenate([results[n] for n in range(count)], axis=1)
+            token = Token(self._step, function.token, file, uuid.uuid4().hex)
+            futures, lacking, executor = {}, {}, self._executor
+            with self._annotated(), self._surviving(executor):
+                for task in waiting:
+                    pairs = zip(arguments, function.batched, strict=True)
+                    own = [x[list(task)] if is_batched else x for x, is_batched in pairs]
+                    futures[task] = executor.submit(remote.run, token, payload, own)
+                    payload = None
+            for task, future in futures.items():
+                with self._surviving(executor):
+                    if isinstance(answer := future.result(), Lacking):
+                        lacking[task] = answer
+                    else:
+                        answers[task], self._has_answered = answer, True
+            waiting = list(lacking)
+            payload = self._serve(function, token, [*lacking.values()]) if lacking else None
+        return answers
 
-    def _serve(
-        self, function: BatchFunction, token: _Token, lacking: list[_Lacking]
-    ) -> bytes | None:
+    @contextlib.contextmanager
+    def _surviving(self, executor: Executor) -> Iterator[None]:
+        """Let a worker die. Dask replaces it, and a pool of processes is replaced here."""
+        try:
+            yield
+        except BrokenExecutor:
+            if self._executor is executor:
+                # A pool that has never answered would only break again.
+                if not self._has_answered or (fresh := fresh_pool(executor)) is None:
+                    raise
+                weakref.finalize(self, fresh.shutdown, wait=False)
+                self._executor = fresh
+        except Exception as error:
+            if not is_dask_death(error):
+                raise
+
+    def _serve(self, function: BatchFunction, token: Token, lacking: list[Lacking]) -> bytes | None:
         """Get the function to the workers that lack it, or return it for a task to carry."""
         is_first = not self._deliveries
         if function.token not in self._deliveries:
@@ -250,7 +229,9 @@ class Workers:
             if fresh:
                 delivery.dask_addresses |= fresh
                 # A worker that has died in the meantime needs nothing.
-                client.run(_receive, token, delivery.payload, workers=[*fresh], on_error="ignore")
+                client.run(
+                    remote.receive, token, delivery.payload, workers=[*fresh], on_error="ignore"
+                )
                 return None
         # The first task to carry a function cannot miss, because no worker has one yet.
         elif not is_first and delivery.file is None:
