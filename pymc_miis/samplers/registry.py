@@ -1,6 +1,7 @@
 """The strategies. A new one is a folder, and a line in this list."""
 
 from pymc_miis.samplers.base.strategy import Strategy
+from pymc_miis.samplers.black_box.strategy import Transport
 from pymc_miis.samplers.custom.strategy import Custom
 from pymc_miis.samplers.discrete.marginalisation import HiddenMarkov, Marginalisation
 from pymc_miis.samplers.discrete.spike_and_slab import Selection
@@ -18,6 +19,7 @@ STRATEGIES: list[Strategy] = [
     Selection(),
     HiddenMarkov(),
     Marginalisation(),
+    Transport(),
     NUTS(),
     Importance(),
     LatentGaussian(),

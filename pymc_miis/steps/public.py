@@ -28,9 +28,10 @@ _COMMON = """n_particles : int, optional
         "auto" uses faster fused loops where they apply, and checks them against PyTensor.
     on_error : {"raise", "reject"}
         What an error in a black box does. "reject" gives that particle no weight, as if the density
-        were zero there, and reports the count and one example at the end.
+        were zero there, and reports the count and one example at the end. A transport map does
+        that in any case for points far from the bulk.
     executor : concurrent.futures.Executor, optional
-        Evaluates the particles of a black-box likelihood in parallel. The draws do not change.
+        Makes the calls of a black box in parallel, in warm-up too. The draws do not change.
     model : pymc.Model, optional
         By default, the model in context.
     rng : int or numpy.random.Generator, optional

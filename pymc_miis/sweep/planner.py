@@ -84,7 +84,7 @@ class _Planner:
         """Plan the discrete blocks first, since the continuous ones may move without them."""
         graph, problem = self._graph, self._problem
         given, rest = self._given_blocks()
-        blocks = given + choose_blocks(graph, rest)
+        blocks = given + self._chosen_blocks(problem, rest)
         parts = [(part, block) for block in blocks for part in self._parts(block)]
         discrete = {
             tuple(part): self._block(problem, part, block)
@@ -98,12 +98,19 @@ class _Planner:
             # With labels summed out, the continuous unknowns fall into other groups.
             marginal = problem.marginal
             blocks = [self._continuous(block) for block in given]
-            blocks += choose_blocks(marginal.graph, self._continuous(rest))
+            blocks += self._chosen_blocks(marginal, self._continuous(rest))
             plans = [self._block(marginal, block, block) for block in blocks if block]
             # Summed labels are drawn afresh before any other update reads them.
             plans += sorted(discrete.values(), key=lambda block: not block.is_summed)
         _report_splits(given, plans)
         return plans
+
+    def _chosen_blocks(self, problem: Problem, names: list[str]) -> list[list[str]]:
+        claimed: list[list[str]] = []
+        for strategy in self._allowed():
+            claimed += strategy.claim(problem, names)
+            names = [name for name in names if not any(name in block for block in claimed)]
+        return choose_blocks(problem.graph, names) + claimed
 
     def _continuous(self, names: list[str]) -> list[str]:
         return [name for name in names if not self._graph.is_discrete(name)]

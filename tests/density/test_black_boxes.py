@@ -1,4 +1,6 @@
 import gc
+import multiprocessing
+import os
 import pickle
 import sys
 import tempfile
@@ -12,6 +14,7 @@ import pytensor.tensor as pt
 import pytest
 from distributed import Client, LocalCluster
 from pymc.sampling.parallel import ParallelSamplingError
+from pytensor.compile.ops import wrap_py
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.graph.replace import _vectorize_node
@@ -55,13 +58,14 @@ def model_with(op):
 
 
 @pytest.mark.parametrize("as_float", [False, True])
-@pytest.mark.parametrize("make", [miis.MIIS, miis.MIISRandomWalk])
-def test_only_fresh_particles_are_evaluated(make, as_float):
+@pytest.mark.parametrize(("make", "n_fresh"), [(miis.MIIS, 4), (miis.MIISRandomWalk, 5)])
+def test_only_fresh_particles_are_evaluated(make, n_fresh, as_float):
+    """A transport map also knows the retained particle's mirror image."""
     op, counts = Counted(as_float), []
     with model_with(op):
         step = make(n_particles=6)
         idata = sample(step, 800, chains=1, callback=lambda **_: counts.append(len(op.calls)))
-    assert set(np.diff(counts[-799:])) == {5}
+    assert set(np.diff(counts[-799:])) == {n_fresh}
     assert_means(idata, {"x": 0.5}, least_ess=60)
 
 
@@ -69,7 +73,7 @@ def test_an_op_that_takes_a_batch_gets_it_in_one_call():
     op = Batched()
     with model_with(op):
         sample(miis.MIIS(n_particles=6), 20, tune=0, chains=1)
-    assert op.calls[-19:] == [(5, 2)] * 19
+    assert op.calls[-19:] == [(4, 2)] * 19
 
 
 def test_an_unrelated_term_is_never_called():
@@ -346,3 +350,29 @@ def test_dask_serves_each_worker_once_and_replaces_a_dying_one(
     monkeypatch.setattr(client, "run", watched)
     np.testing.assert_array_equal(run(client.get_executor(), callback=kill_a_worker), serial)
     assert len(served) == len(set(served)) == 3
+
+
+def dying(is_fatal):
+    @wrap_py([pt.dvector], [pt.dscalar])
+    def box(x):
+        if multiprocessing.parent_process() is not None and is_fatal(x):
+            os._exit(1)
+        return np.array(-0.5 * np.sum((x - 1) ** 2))
+
+    return box
+
+
+def test_a_pool_whose_worker_dies_is_replaced_and_loses_no_draw(serial, tmp_path):
+    def is_fatal(x):
+        is_first = x[0] > 1.5 and not (tmp_path / "died").exists()
+        return is_first and not (tmp_path / "died").touch()
+
+    with ProcessPoolExecutor(2, get_context("fork")) as pool:
+        np.testing.assert_array_equal(run(pool, dying(is_fatal)), serial)
+    assert (tmp_path / "died").exists()
+
+
+def test_a_point_that_kills_every_worker_is_named():
+    is_named = pytest.raises(RuntimeError, match=r"given this point died.\n.*at x = \[")
+    with ProcessPoolExecutor(2, get_context("fork")) as pool, is_named:
+        run(pool, dying(lambda x: 1.2 < x[0] < 1.25))

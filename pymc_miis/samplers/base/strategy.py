@@ -65,6 +65,10 @@ class Strategy:
     parts: ClassVar[tuple[str, ...]] = ()
     shortcut: ClassVar[Shortcut | None] = Shortcut.STRATEGIES
 
+    def claim(self, problem: Problem, names: list[str]) -> list[list[str]]:
+        """Return blocks of `names` that it wants whole. The planner divides up the rest."""
+        return []
+
     def plan_block(self, problem: Problem, names: list[str], peers: list[str]) -> BlockPlan | None:
         """Plan the Gibbs updates of `names`. The first strategy that can do so gets the block.
 
