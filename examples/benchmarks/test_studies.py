@@ -44,7 +44,7 @@ def test_the_quadrature_agrees_with_the_known_moments_of_the_chi_sites():
 
 
 def test_black_box_and_costs(capsys):
-    black_box.main(["--quick"])
+    black_box.main(["--quick", "Gaussian, 20", "--samplers", "MIIS", "emcee", "DEMetropolisZ"])
     costs.main(["--quick"])
     advice.main(["--quick", "nile_level"])
     gains.main(["--quick", "--jobs", "1", "Chi sites"])
@@ -52,7 +52,8 @@ def test_black_box_and_costs(capsys):
     scales.main(["--quick", "--jobs", "1", "rate"])
     printed = capsys.readouterr().out
     for row in (
-        "| emcee |",
+        "| Gaussian, 20 |",
+        "| Geometric mean |",
         "| Chi sites |",
         "| Mixture, labels | 200 |",
         "| rate |",
