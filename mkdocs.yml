@@ -20,6 +20,7 @@ nav:
   - Error bars: errors.md
   - Latent fields: fields.md
   - Discrete unknowns and modes: discrete.md
+  - Black boxes: black_boxes.md
   - Densities: densities.md
   - Benchmarks: benchmarks.md
   - Calibration: calibration.md
