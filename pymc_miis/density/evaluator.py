@@ -67,6 +67,7 @@ class Evaluator:
         alone = self._own is None and self._shared is None
         self.native = self.program if alone and isinstance(self.program, Program) else None
         self.is_thread_safe, self._rejects = alone, as_log_density and graph.rejections.is_on
+        self._rejections = graph.rejections
         self.is_black_box = self._own is not None and self._own.function.is_black_box
         self.cost: int = self.program.cost + (self._own.cost if self._own else 0)
 
@@ -76,7 +77,8 @@ class Evaluator:
 
     def __call__(self, state: NDArray, points: NDArray, failed: list[int] | None = None) -> NDArray:
         """Given a list, add the particles that fail to it, and raise no error for them."""
-        failed = [] if failed is None and self._rejects else failed
+        overlooks = self._rejections.overlooked is not None
+        failed = [] if failed is None and (self._rejects or overlooks) else failed
         if self._own is not None:
             points = np.concatenate([points, self._own(state, points, failed)])
         if self._shared is not None:
@@ -84,7 +86,7 @@ class Evaluator:
         values = self.program(state, points)
         if failed:
             # Of several groups only one may be at fault, and a NaN has them tried one by one.
-            values[:, failed] = -np.inf if len(values) == 1 else np.nan
+            values[:, failed] = -np.inf if len(values) == 1 and not overlooks else np.nan
         return values
 
 
@@ -250,13 +252,10 @@ class OpaqueInputs:
     def _report(
         self, failures: list[ParticleError], states: NDArray, failed: list[int] | None
     ) -> None:
-        rejections = self._graph.rejections
-        if rejections.overlooked is not None and any(self.function.batched):
-            rejections = rejections.overlooked
-        elif failed is None:
+        if failed is None:
             self._explain(failures[0].error, states[failures[0].particle])
-        else:
-            failed += [failure.particle for failure in failures]
+        failed += [failure.particle for failure in failures]
+        rejections = self._graph.rejections.overlooked or self._graph.rejections
         point = describe_values(self._graph, self._names, states[failures[-1].particle])
         rejections.count += len(failures)
         rejections.example = f"{describe(failures[-1].error)} at {point}"
