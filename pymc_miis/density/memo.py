@@ -32,7 +32,7 @@ class Memo:
     Attributes
     ----------
     n_calls
-        The points that have been evaluated since the chain began.
+        The points that have been evaluated since it was cleared.
     """
 
     def __init__(self) -> None:

@@ -53,6 +53,7 @@ class Run(Stateful):
         self.chain = Chain(sampler, rng, n_threads)
         self._memo = memo_of(sampler.graph)
         self._memo.clear()
+        self._n_calls = 0
         self._switches = sampler.options.switches
         self._plan, self._graph = sampler.plan, sampler.graph
         moves = [x for block in self._plan.blocks for x in block.updates] + self._plan.joint_moves
@@ -84,7 +85,7 @@ class Run(Stateful):
 
     def sweep(self, warm_up: bool, are_stats_kept: bool) -> dict[str, NDArray]:
         """Update the chain's state in place, and return the stats."""
-        chain = self.chain
+        chain, calls_before = self.chain, self._memo.n_calls
         learning = warm_up and self._adapts and not self.is_frozen
         if (angles := self._graph.angles).size:
             # Warm-up must not end in a copy of an angle that the edge cuts short.
@@ -109,7 +110,8 @@ class Run(Stateful):
         chain.writer.stats["rejected"][...] = rejections.count - before
         if chain.audit.tails:
             chain.writer.stats["unseen"][...] = chain.audit.tails.observe(chain.state)
-        chain.writer.stats["calls"][...] = self._memo.n_calls
+        self._n_calls += self._memo.n_calls - calls_before
+        chain.writer.stats["calls"][...] = self._n_calls
         self.n_sweeps += 1
         stats = chain.writer.snapshot(are_stats_kept)
         if self._locks.is_watching:
