@@ -6,6 +6,7 @@ import enum
 class Shortcut(enum.Enum):
     LABELS = "sums over labels"
     FIELDS = "the moves of fields"
+    MAPS = "the transport maps"
     STRATEGIES = "the optional strategies"
     GRADIENT = "gradients"
     SEARCHES = "the searches for modes, trapped values and controls"

@@ -192,6 +192,9 @@ class _Planner:
             return []
         named = {name for block in self._options.blocks or [] for name in block}
         numbers = [number for number, block in enumerate(blocks) if block.traits.replaceable]
+        for block in (x for x in blocks if x.backend == "black box" and not x.traits.replaceable):
+            for name in (x.name for x in self._strategies if x.joint_label):
+                self._decline(name, block.names, "a black box reads them")
         given = [[number] for number in numbers if blocks[number].names[0] in named]
         chosen = [number for number in numbers if [number] not in given]
         return [*given, chosen] if chosen else given

@@ -18,6 +18,7 @@ from pymc_miis.density import gradient
 from pymc_miis.density.fused import machine
 from pymc_miis.graph import bounds, rounding, rules
 from pymc_miis.graph.shortcuts import Shortcut
+from pymc_miis.samplers.black_box.fitting import Fitter
 from pymc_miis.samplers.discrete import marginalisation as sums
 from pymc_miis.samplers.discrete import spike_and_slab
 from pymc_miis.samplers.importance.mode_search import ModeSearch
@@ -178,13 +179,24 @@ def test_these_are_never_swallowed(kind, monkeypatch):
 
 
 @pytest.mark.parametrize("kind", [AssertionError, ValueError])
-@pytest.mark.parametrize("after", [0, 200])
+@pytest.mark.parametrize("after", [0, 2000])  # between these, warm-up's search would pass it over
 def test_an_error_of_a_black_box_is_not_swallowed(kind, after):
     trip = once(kind("mine"), after, times=2)  # a batch that fails is repeated one by one
     box = wrap_py([pt.dscalar], [pt.dscalar])(lambda x: trip() or np.array(-(x**2)))
     with pm.Model(), pytest.raises(kind, match="mine"):
         pm.Potential("box", box(pm.Normal("x")))
-        sample(miis.MIISGibbs(), 50)
+        sample(miis.MIISGibbs(), 200)
+
+
+def test_a_failure_of_a_transport_map_gives_up_only_that(monkeypatch, caplog):
+    def build():
+        box = wrap_py([pt.dscalar], [pt.dscalar])(lambda x: np.array(-((x - 1) ** 2) / 2))
+        with pm.Model() as model:
+            pm.Potential("box", box(pm.Normal("x")))
+        return model, {"x": 0.5}
+
+    monkeypatch.setattr(Fitter, "improved", fail)
+    assert "without the transport maps, and gives" in run(build, caplog)[1]
 
 
 def test_an_error_of_a_proposal_or_an_executor_is_not_swallowed():

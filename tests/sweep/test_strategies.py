@@ -69,14 +69,14 @@ def test_a_large_block_is_updated_in_slices_without_nuts():
 @pytest.mark.parametrize(
     ("strategies", "message"),
     [
-        ("nuts", "'nuts' cannot apply.* For x: they have no gradient"),
+        ("nuts", "'nuts' cannot apply.* For x: a black box reads them"),
         ("latent_gaussian", "For x: a black box reads them"),
         ("enumeration", "For k: they have too many states"),
         ("marginalisation", "For k: no continuous unknown depends on them"),
         ("spike_and_slab", "For k: they have more than two states"),
         ("custom", "no proposal was given"),
         ({"counts": False}, "Without the strategy 'counts', nothing can sample k"),
-        ({"importance": False}, "Without the strategy 'importance', nothing can sample x"),
+        ({"importance": False, "transport": False}, "Without the strategy .* can sample x"),
         ("nust", "no strategy 'nust'. Did you mean 'nuts'"),
         ({"nuts": "yes"}, "Pass True or False"),
         ("nuts.low_rank", "can only be forbidden"),

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pymc_miis import _compat
 from pymc_miis.density.gradient import gradient_for
 from pymc_miis.graph.model import ModelGraph
+from pymc_miis.graph.shortcuts import Shortcut
 from pymc_miis.native.calls import Call
 from pymc_miis.native.random import Random
 from pymc_miis.samplers.base.blocks import gibbs_block
@@ -41,6 +42,7 @@ class TransportPlan(MovePlan):
 
 class Transport(Strategy):
     name = "transport"
+    shortcut = Shortcut.MAPS
 
     def claim(self, problem: Problem, names: list[str]) -> list[list[str]]:
         """Join the inputs of black boxes that share any.
