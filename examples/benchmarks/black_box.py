@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import stats
 
 import pymc_miis as miis
 from examples.benchmarks import study
@@ -29,6 +30,7 @@ POSTERIORS: dict[str, Callable[[], Posterior]] = {
 }
 OURS, REFERENCE = "MIIS", "reference"
 _CALLS_PER_DRAW = 150  # that the peers without a stopping rule get, for each draw of one chain
+_EXACT = 1e12  # a lead that only rounding limits
 
 Run = dict[str, Any]
 
@@ -96,7 +98,7 @@ def own_row(runs: Runs, name: str) -> list[str]:
     z_scores = (np.array([x["moments"][0] for x in ours]) - means) / errors
     figures = [np.median(calls), np.median(claimed), claimed.max()]
     figures += [runs.costs(name, OURS)[:, 0].mean(axis=0).max(), np.median(calls / plain)]
-    figures += [np.sqrt(np.mean(z_scores**2)), 1000 * np.median(seconds / calls)]
+    figures += [np.sqrt(np.mean(z_scores**2)).round(2), 1000 * np.median(seconds / calls)]
     return [name, *map(study.number, figures)]
 
 
@@ -105,9 +107,12 @@ def print_comparison(runs: Runs, names: Sequence[str], moment: int, title: str) 
     for name in names:
         costs = [runs.costs(name, x)[:, moment] for x in (OURS, *PEERS)]
         cells = [f"{study.number(x.mean())} ({len(x)})" if len(x) else "" for x in costs]
-        leads.append(min(x.mean() for x in costs[1:] if len(x)) / costs[0].mean())
-        rows.append([name, *cells, study.number(leads[-1])])
-    rows.append(["Geometric mean", *[""] * len(cells), study.number(np.exp(np.log(leads).mean()))])
+        lead = min(x.mean() for x in costs[1:] if len(x)) / costs[0].mean()
+        # Mirrored particles give a Gaussian's mean exactly, which says nothing of other posteriors.
+        leads += [lead] * bool(lead < _EXACT)
+        rows.append([name, *cells, study.number(lead) if lead < _EXACT else "exact"])
+    mean = study.number(stats.gmean(leads)) if leads else ""
+    rows.append(["Geometric mean", *[""] * len(cells), mean])
     study.print_table(title, ["Posterior", OURS, *PEERS, "Lead"], rows)
 
 
