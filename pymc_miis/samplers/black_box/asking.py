@@ -10,6 +10,8 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_miis.adaptation.optimiser import finite_or_lowest
+
 Result = TypeVar("Result")
 Search = Generator[NDArray[np.float64], NDArray[np.float64], Result]
 
@@ -69,7 +71,7 @@ class Paused:
     def answer(self, values: NDArray) -> None:
         """Take the log densities of the first of the points that were asked for."""
         self._answers.append((self._sums(len(values)), values))
-        self._values = np.append(self._values, np.where(values < np.inf, values, -np.inf))
+        self._values = np.append(self._values, finite_or_lowest(values))
         if self._search is not None and len(self._values) == len(self._points):
             try:
                 self._points, self._values = self._search.send(self._values), np.empty(0)

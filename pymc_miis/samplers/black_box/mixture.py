@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from pymc_miis.adaptation.optimiser import finite_or_lowest
 from pymc_miis.samplers.black_box.flow import Flow
 
 DEGREES = np.array([np.inf, 6.0, 4.0])  # of freedom, for each kind of component
@@ -94,7 +95,7 @@ class Mixture:
                 for kind in kinds:
                     parts[:, number, kind] = log_jacobians - self._fall(squares, DEGREES[kind])
         flat = parts.reshape(len(points), -1) + self._constants + np.log(self.shares)
-        return np.where(flat < np.inf, flat, -np.inf)
+        return finite_or_lowest(flat)
 
     def _fall(self, squares: NDArray, degrees: float) -> NDArray:
         if degrees == np.inf:

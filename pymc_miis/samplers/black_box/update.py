@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_miis.adaptation.initialisation import far_rise
+from pymc_miis.adaptation.optimiser import finite_or_lowest
 from pymc_miis.density.store import Prior
 from pymc_miis.kernel import Cloud
 from pymc_miis.native.calls import Call, callback
@@ -115,7 +116,7 @@ class TransportProposer(Proposer):
         n_held = len(own.held.points)
         log_weight = log_densities[0] - own.held.log_proposals[0]
         log_weights = log_densities[n_held:] - fresh.log_proposals
-        log_level = float(log_sum_exp(np.where(np.isfinite(log_weights), log_weights, -np.inf)))
+        log_level = float(log_sum_exp(finite_or_lowest(log_weights)))
         n_steps = _LOCAL_STEPS * self._view.n_particles
         arguments = self.mixture, calls, rng, own.warm_up is not None
         reached = own.local.walk(point, log_weight, log_level, n_steps, *arguments)

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_miis.adaptation.initialisation import far_rise
+from pymc_miis.adaptation.optimiser import finite_or_lowest
 from pymc_miis.samplers.black_box.calls import Calls
 from pymc_miis.samplers.black_box.learning import Learner
 from pymc_miis.samplers.black_box.loss import Batch
@@ -64,7 +65,7 @@ class WarmUp:
         while self._n_calls < end and self.is_surveying:
             points = self._survey.asked()
             calls.send_ahead(points)
-            values = _finite_or_nil(calls.overlooking(points[: end - self._n_calls]))
+            values = finite_or_lowest(calls.overlooking(points[: end - self._n_calls]))
             if values.max() > self._highest:
                 self.has_jumped |= values.max() - self._highest > far_rise(self._size)
                 self._highest, best = values.max(), points[values.argmax()]
@@ -73,7 +74,7 @@ class WarmUp:
         return best
 
     def add(self, points: NDArray, log_densities: NDArray, log_proposals: NDArray) -> None:
-        self._learner.add(Batch(points, _finite_or_nil(log_densities), log_proposals))
+        self._learner.add(Batch(points, finite_or_lowest(log_densities), log_proposals))
 
     def refit(self) -> bool:
         """Say whether there is a new fit."""
@@ -81,7 +82,3 @@ class WarmUp:
             return False
         self._learner.refit()
         return True
-
-
-def _finite_or_nil(log_densities: NDArray) -> NDArray:
-    return np.where(log_densities < np.inf, log_densities, -np.inf)
