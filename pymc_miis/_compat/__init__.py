@@ -4,6 +4,7 @@
 """
 
 from pymc_miis._compat.distributions import (
+    added_transforms,
     defining_graph,
     imputed_part,
     is_circular,
@@ -11,6 +12,8 @@ from pymc_miis._compat.distributions import (
     is_draw,
     is_parameter_check,
     is_users_distribution,
+    lkj_constant,
+    lkj_parameters,
     truncation_bounds,
 )
 from pymc_miis._compat.ops import (
@@ -47,6 +50,7 @@ from pymc_miis._compat.protocol import (
     sampling_call,
     warning_once,
 )
+from pymc_miis._compat.results import loo_result
 from pymc_miis._compat.rewrites import (
     checks_to_switches,
     inline,
@@ -72,6 +76,7 @@ __all__ = [
     "SamplingCall",
     "ScanParts",
     "StepState",
+    "added_transforms",
     "adds_truths",
     "as_tensor",
     "batch_ndim",
@@ -102,6 +107,9 @@ __all__ = [
     "is_tensor",
     "is_users_distribution",
     "is_wrapped_function_without_home",
+    "lkj_constant",
+    "lkj_parameters",
+    "loo_result",
     "numpy_index",
     "op_name",
     "operations",

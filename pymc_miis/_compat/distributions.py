@@ -3,8 +3,10 @@
 import pymc as pm
 from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
 from pymc.distributions.distribution import PartialObservedRV
+from pymc.distributions.multivariate import LKJCorrRV, _lkj_normalizing_constant, _LKJCholeskyCovRV
+from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import MeasurableOp
-from pymc.logprob.transforms import CircularTransform, Transform
+from pymc.logprob.transforms import ChainedTransform, CircularTransform, Transform
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph.basic import Variable
 from pytensor.graph.op import Op
@@ -16,6 +18,33 @@ from pymc_miis._compat.ops import inner_graph
 
 def is_circular(transform: Transform | None) -> bool:
     return isinstance(transform, CircularTransform)
+
+
+def added_transforms(model: pm.Model, variable: Variable) -> list[Transform]:
+    """List the parts of a variable's transform that its distribution would not have by default."""
+
+    def parts(transform: Transform | None) -> list[Transform]:
+        if isinstance(transform, ChainedTransform):
+            return [part for x in transform.transform_list for part in parts(x)]
+        return [] if transform is None else [transform]
+
+    found = parts(model.rvs_to_transforms[variable])
+    for default in parts(_default_transform(variable.owner.op, variable)):
+        if found and type(found[0]) is type(default):
+            found.pop(0)
+    return found
+
+
+def lkj_parameters(variable: Variable) -> list[Variable]:
+    """Return n and eta, if the law is LKJ."""
+    op = variable.owner.op
+    is_lkj = isinstance(op, LKJCorrRV | _LKJCholeskyCovRV)
+    return list(op.dist_params(variable.owner)[:2]) if is_lkj else []
+
+
+def lkj_constant(n: int, eta: float) -> Variable:
+    """Return what PyMC adds to an LKJ log density. In PyMC 5 its sign is wrong."""
+    return _lkj_normalizing_constant(eta, n)
 
 
 def is_parameter_check(op: Op) -> bool:

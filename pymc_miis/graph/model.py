@@ -140,6 +140,7 @@ class ModelGraph:
         self.black_boxes = [x for name, x in self.densities if name in self.black_box_names]
         terms = [term for name, x in self.densities for term in self.terms_of(name, x)]
         self.terms = [term for term in terms if not term.is_idle]
+        self.idle = _idle_total(terms)  # what the terms lack of the densities
         # An angle's unconstrained density repeats for ever. Whole turns of it keep the same law.
         angles = [x for x in sampled if _compat.is_circular(model.rvs_to_transforms[model[x]])]
         self.angles = self.elements(angles)
@@ -165,17 +166,22 @@ class ModelGraph:
         It keeps all the unknowns, and `joint` remains the model's own graph. `stand_ins` are
         differentiated in place of some of the densities.
         """
-        new = copy.copy(self)
-        for name in ("_read", "incidence", "incidence_by_column"):
-            vars(new).pop(name, None)
-        new.functions, new.summed = {}, self.summed.union(summed)
+        terms = [term for name, x in densities.items() for term in self.terms_of(name, x)]
+        new = self.with_terms([x for x in self.terms if x.name not in replaced] + terms)
+        new.summed = self.summed.union(summed)
         new.stand_ins = {**self.stand_ins, **stand_ins}
         new.densities = [x for x in self.densities if x[0] not in replaced] + [*densities.items()]
         # The labels' own move checks these terms, and NumPy would take seconds over a chain's scan.
         new.checkable = [x for x in self.checkable if x not in summed and x in dict(new.densities)]
-        terms = [term for name, x in densities.items() for term in self.terms_of(name, x)]
-        new.terms = [x for x in self.terms if x.name not in replaced]
-        new.terms += [term for term in terms if not term.is_idle]
+        return new
+
+    def with_terms(self, terms: Sequence[Term]) -> "ModelGraph":
+        """Return the graph in which the log density is the sum of `terms`."""
+        new = copy.copy(self)
+        for name in ("_read", "incidence", "incidence_by_column"):
+            vars(new).pop(name, None)
+        new.functions, new.idle = {}, self.idle + _idle_total(terms)
+        new.terms = [term for term in terms if not term.is_idle]
         return new
 
     def names_behind(self, variable: Variable) -> set[str]:
@@ -327,6 +333,11 @@ class ModelGraph:
         nothing = sparse.csr_array((0, self.dependence.n_columns), dtype=bool)
         matrices = [self.dependence.of(term.node) for term in terms]
         return sparse.vstack([nothing, *matrices], format="csr")
+
+
+def _idle_total(terms: Sequence[Term]) -> float:
+    constants = (x.node for x in terms if x.is_idle and isinstance(x.node, nodes.Constant))
+    return float(sum(x.values.sum() for x in constants))
 
 
 def _usual_size(variable: Variable, start: NDArray) -> float:

@@ -46,6 +46,17 @@ def split_terms(name: str, density: Node) -> list[Term]:
     return [Term(name, node) for node in splitter.found]
 
 
+def whole_rows(name: str, density: Node) -> tuple[Term, list[Term]]:
+    """Return a term with a row for each element of `density`, and the checks that they shared."""
+    checks = []
+    while (veto := _veto(density)) and veto[0].repeats:
+        zero, never = (nodes.constant(x, density.shape) for x in (0.0, -np.inf))
+        outcomes = (zero, never) if veto[1] else (never, zero)
+        checks += split_terms(name, apply("switch", veto[0], *outcomes))
+        density = veto[2]
+    return Term(name, nodes.take([density], np.arange(density.size))), checks
+
+
 def _veto(node: Node) -> tuple[Node, bool, Node] | None:
     """Read ``switch(condition, value, -inf)`` as (condition, its required truth, value)."""
     if node.function == "switch":

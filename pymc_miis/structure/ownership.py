@@ -46,6 +46,11 @@ def lacks_prior(model: Model, variable: Variable) -> bool:
     return not is_completed and _is_flat(model, variable, within_bounds=False)
 
 
+def is_flat_by_hand(model: Model, variable: Variable) -> bool:
+    """Say whether a user's distribution has a log density that ignores its value."""
+    return _compat.is_users_distribution(variable) and _is_flat(model, variable, False)
+
+
 def _claims(step: type, variable: Variable) -> bool:
     """Say whether a step rates `variable` above an ordinary one: a general sampler does not."""
     kind = pm.Normal if np.dtype(variable.dtype).kind == "f" else pm.Poisson

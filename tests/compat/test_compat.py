@@ -84,3 +84,21 @@ def test_the_parts_of_wrapped_distributions_can_be_read():
     whole, mask = _compat.imputed_part(model["y_unobserved"])
     assert _compat.is_draw(whole)
     assert mask.eval(**interpreted()).tolist() == [False, True]
+
+
+def test_the_parts_of_a_transform_that_were_added():
+    ordered = pm.distributions.transforms.ordered
+    with pm.Model() as model:
+        plain, rising = pm.Gamma("a", 2, 1), pm.Gamma("b", 2, 1, shape=2, transform=ordered)
+    assert _compat.added_transforms(model, plain) == []
+    assert _compat.added_transforms(model, rising) == [ordered]
+
+
+def test_the_lkj_laws_and_their_constant():
+    with pm.Model() as model:
+        pm.LKJCorr("a", n=3, eta=2.0)
+        pm.LKJCholeskyCov("b", n=3, eta=2.0, sd_dist=pm.HalfNormal.dist())
+    for variable in model.free_RVs:
+        assert _compat.evaluate(_compat.lkj_parameters(variable), {}) == [3, 2]
+    (constant,) = _compat.evaluate([_compat.lkj_constant(2, 1.0)], {})
+    assert abs(constant) == pytest.approx(np.log(2))

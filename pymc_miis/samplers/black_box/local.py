@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_miis.samplers.black_box.calls import Calls
-from pymc_miis.samplers.black_box.mixture import DEGREES, N_KINDS, Mixture, log_sum_exp
+from pymc_miis.samplers.black_box.mixture import N_KINDS, Mixture, log_sum_exp
 
 _ACCEPTANCE = 0.27
 _AHEAD = 6  # steps that are drawn at once, on the guess that all are refused
@@ -71,15 +71,9 @@ class LocalSteps:
     def _offers(
         self, point: NDArray, labels: NDArray, mixture: Mixture, rng: np.random.Generator
     ) -> NDArray:
-        latent = mixture.to_latent(labels, np.tile(point, (len(labels), 1)))
-        noise, degrees = rng.standard_normal(latent.shape), DEGREES[labels % N_KINDS]
-        # A Student t is a normal with a random scale, which is drawn given the point.
-        heavy = np.isfinite(degrees)
-        spread = degrees[heavy] + (latent[heavy] ** 2).sum(axis=1)
-        noise[heavy] *= np.sqrt(spread / rng.chisquare(degrees[heavy] + len(point)))[:, None]
         log_sizes = self._log_sizes[labels % N_KINDS] + rng.uniform(-_JITTER, _JITTER, len(labels))
-        sizes = np.minimum(np.exp(log_sizes), 1.0)[:, None]
-        return mixture.from_latent(labels, np.sqrt(1 - sizes**2) * latent + sizes * noise)
+        points = np.tile(point, (len(labels), 1))
+        return mixture.nudged(labels, points, np.minimum(np.exp(log_sizes), 1.0), rng)
 
     def _tune(self, kind: int, acceptance: float) -> None:
         """Robbins and Monro's rule, whose gain stays high enough to follow a new fit."""

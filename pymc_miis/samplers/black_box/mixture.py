@@ -69,9 +69,30 @@ class Mixture:
         latent[heavy] *= np.sqrt(degrees[heavy] / rng.chisquare(degrees[heavy]))[:, None]
         return labels, latent
 
+    def latent_at(self, levels: NDArray) -> tuple[NDArray, NDArray]:
+        """As `draw_latent`, by inversion of rows of ``size + 2`` uniforms."""
+        labels = np.searchsorted(np.cumsum(self.shares)[:-1], levels[:, 0])
+        latent, degrees = special.ndtri(levels[:, 2:]), DEGREES[labels % N_KINDS]
+        heavy = np.isfinite(degrees)
+        squares = special.chdtri(degrees[heavy], levels[heavy, 1])
+        latent[heavy] *= np.sqrt(degrees[heavy] / squares)[:, None]
+        return labels, latent
+
     def draw_labels(self, log_parts: NDArray, count: int, rng: np.random.Generator) -> NDArray:
-        """Draw labels given one point, by Gumbel's trick."""
-        return (log_parts + rng.gumbel(size=(count, len(log_parts)))).argmax(axis=1)
+        """Draw labels given one point, or one for each, by Gumbel's trick."""
+        return (log_parts + rng.gumbel(size=(count, len(self.shares)))).argmax(axis=1)
+
+    def nudged(
+        self, labels: NDArray, points: NDArray, sizes: NDArray, rng: np.random.Generator
+    ) -> NDArray:
+        """Take Crank-Nicolson steps of `sizes` up to 1, which are reversible for each component."""
+        latent, sizes = self.to_latent(labels, points), sizes[:, None]
+        noise, degrees = rng.standard_normal(latent.shape), DEGREES[labels % N_KINDS]
+        # A Student t is a normal with a random scale, which is drawn given the point.
+        heavy = np.isfinite(degrees)
+        spread = degrees[heavy] + (latent[heavy] ** 2).sum(axis=1)
+        noise[heavy] *= np.sqrt(spread / rng.chisquare(degrees[heavy] + self.size))[:, None]
+        return self.from_latent(labels, np.sqrt(1 - sizes**2) * latent + sizes * noise)
 
     def to_latent(self, labels: NDArray, points: NDArray) -> NDArray:
         latent = np.empty_like(points)

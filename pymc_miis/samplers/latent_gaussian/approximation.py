@@ -30,6 +30,7 @@ from pymc_miis.structure.transforms import integer_elements, saturation_limits
 
 _PYTHON_PRODUCT_COST = 25  # nanoseconds for each product in SciPy's sparse algebra
 _DAMPING = 0.7  # the share of a new fit of the sites; whole steps can swing from wide to narrow
+_SETTLING_ROUNDS = 5  # after which the damping has left under a hundredth of the first fit
 _FIRST_SHIFTS = 32  # updates that tell the hyperparameters' spread
 _MOST_SHIFTS = 12  # each costs two fits
 _LEAST_SPREAD = 0.15  # of a log scale, which may look narrow only because it has no shift yet
@@ -311,6 +312,15 @@ class Approximation(Struct):
         """Fit the sites at a point that does not depend on the chain."""
         if self.precision.sites:
             self._fit_at_mode(start[self.inputs], start)
+
+    def fit_to(self, states: NDArray) -> None:
+        """Fit for hyperparameters that lie as they do in some draws, given as rows."""
+        inputs = states[:, self.inputs]
+        centre = np.where(self._is_integer, inputs[0], inputs.mean(axis=0))
+        if self.precision.sites:
+            self._fit_at_mode(centre, states[0])
+            self._average(centre, _SETTLING_ROUNDS)
+            self._fit_shifts(centre, inputs.std(axis=0), self._hyperparameters)
 
     def initialise(self, rng: np.random.Generator, at_any_rate: bool) -> bool:
         """Fit at the chain's hyperparameters, jump to a draw if the state is far, and say so."""

@@ -18,7 +18,7 @@ from pymc_miis.samplers.latent_gaussian.joint_update import JointUpdate
 from pymc_miis.samplers.latent_gaussian.split_hmc import FieldCovariance, SplitHMC
 
 
-def _atoms(graph: ModelGraph, precision: Precision) -> Evaluator:
+def atoms_of(graph: ModelGraph, precision: Precision) -> Evaluator:
     """Return the function from particles of a field's inputs to the atoms of its factors."""
     requests, start = [], 0
     for node, rows, _ in precision.factors.atoms:
@@ -32,7 +32,7 @@ def approximation_of(builder: Builder, field: FieldPlan) -> Approximation:
     densities, precision = builder.marginal, field.precision
 
     def make() -> Approximation:
-        atoms = densities.cached(precision, lambda: _atoms(densities.graph, precision))
+        atoms = densities.cached(precision, lambda: atoms_of(densities.graph, precision))
         joint = densities.target(field.members[None]).density
         return Approximation(
             densities.graph, field, atoms, joint, builder.state, builder.options.switches

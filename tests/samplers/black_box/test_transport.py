@@ -9,7 +9,6 @@ from pytensor.compile.ops import wrap_py
 from scipy import special
 
 import pymc_miis as miis
-from pymc_miis.samplers.black_box import local
 from pymc_miis.samplers.black_box.flow import Flow
 from pymc_miis.samplers.black_box.mixture import Mixture, Mode
 from pymc_miis.samplers.black_box.update import TransportProposer
@@ -95,7 +94,11 @@ def test_a_bad_fit_still_gives_the_right_means(make, scheme, monkeypatch):
 
 
 def test_local_steps_that_take_a_student_t_for_a_normal_are_caught(monkeypatch):
-    monkeypatch.setattr(local, "DEGREES", np.full(3, np.inf))
+    def nudged(self, labels, points, sizes, rng):
+        kept = np.sqrt(1 - sizes[:, None] ** 2) * self.to_latent(labels, points)
+        return self.from_latent(labels, kept + sizes[:, None] * rng.normal(size=points.shape))
+
+    monkeypatch.setattr(Mixture, "nudged", nudged)
     idata, exact = with_fit(monkeypatch, narrow_and_aside())
     with pytest.raises(AssertionError, match="errors from"):
         assert_means(idata, exact, SQUARE, least_ess=100)

@@ -64,7 +64,11 @@ class _Reader:
 
 
 def find_fields(
-    graph: ModelGraph, names: Sequence[str], least: int = MANY_GROUPS, may_split: bool = True
+    graph: ModelGraph,
+    names: Sequence[str],
+    least: int = MANY_GROUPS,
+    may_split: bool = True,
+    most_work: int | None = None,
 ) -> list[Precision]:
     """Return one field among `names`, or none, or one for each large variable if they fill in."""
     reader, field = _Reader(graph), list[str]()
@@ -81,7 +85,7 @@ def find_fields(
     large = [name for name in field if graph.unknowns[name].size > _SHARED]
     whole = None
     with contextlib.suppress(NoField):
-        whole = reader.precision(field, _MOST_WORK)
+        whole = reader.precision(field, most_work or _MOST_WORK)
         if whole.pattern.work <= _FREE_WORK + _WORK_PER_ENTRY * whole.n_entries:
             return [whole]
     # Two large crossed factors fill in a dense block. Apart, each with the fixed effects, they

@@ -72,6 +72,8 @@ class Forms:
     ----------
     changes
         What turns the field's elements, in place, into the coordinates.
+    basis
+        The matrix that turns them back.
     """
 
     def __init__(self, field: Sequence[Unknown], ranks: Callable[[], NDArray]) -> None:
@@ -79,7 +81,7 @@ class Forms:
         self._starts = {x.name: start for x, start in zip(field, starts, strict=False)}
         self.size, self._ranks = starts[-1], ranks
         self.changes: list[PartialSums] = []
-        self._basis = sparse.eye_array(self.size, format="csr")
+        self.basis = sparse.eye_array(self.size, format="csr")
         self._start_afresh()
 
     def _start_afresh(self) -> None:
@@ -102,8 +104,8 @@ class Forms:
         diagonal, later = np.ones(self.size), sums.sources >= 0
         diagonal[sums.targets] = 1 / sums.weights
         places = (sums.targets[later], sums.sources[later])
-        earlier = sparse.csr_array((1 / sums.weights[later], places), shape=self._basis.shape)
-        self._basis = self._basis @ (sparse.diags_array(diagonal) - earlier)
+        earlier = sparse.csr_array((1 / sums.weights[later], places), shape=self.basis.shape)
+        self.basis = self.basis @ (sparse.diags_array(diagonal) - earlier)
         self.changes.append(sums)
         self._start_afresh()
 
@@ -131,7 +133,7 @@ class Forms:
         if isinstance(node, Take):
             return self._gathered(node)
         if moves and isinstance(node, Unknown):
-            own = self._basis[self._starts[node.name] + np.arange(node.size)]
+            own = self.basis[self._starts[node.name] + np.arange(node.size)]
             return _form(node.size, _rows(own), own.indices, own.data)
         if moves and isinstance(node, Running):
             return self._running(self.of(node.inputs[0]), node.length)
