@@ -23,6 +23,8 @@ __all__ = [
     "control_coefficients",
     "diagnose",
     "estimate",
+    "log_evidence",
+    "loo",
     "particles",
     "plot_band",
     "plot_density",
@@ -37,6 +39,8 @@ __all__ = [
 
 # Only sampling needs PyMC's and PyTensor's inner parts. If one has moved, results stay readable.
 try:
+    from pymc_miis.comparison.evidence.public import log_evidence
+    from pymc_miis.comparison.leave_out.public import loo
     from pymc_miis.samplers.base.proposal import Conditional, Kernel, MetropolisKernel, Proposal
     from pymc_miis.samplers.custom.eis import EIS, Defensive
     from pymc_miis.steps.public import MIIS, MIISGibbs, MIISRandomWalk
