@@ -11,9 +11,11 @@ from examples.benchmarks import (
     black_box,
     calibration,
     costs,
+    evidence,
     gains,
     generated,
     growth,
+    leave_out,
     ranks,
     scales,
     speed,
@@ -72,6 +74,14 @@ def test_benchmark(tmp_path, capsys):
 def test_the_baseline(capsys):
     baseline.main(["--quick", "--jobs", "1", "nile_level"])
     assert "| nile_level |" in capsys.readouterr().out
+
+
+def test_the_comparisons_of_models(capsys):
+    evidence.main(["--quick", "--jobs", "1", "Pima"])
+    leave_out.main(["--quick", "--jobs", "1", "The same, centred"])
+    printed = capsys.readouterr().out
+    # The first figure is the published one.
+    assert "| Pima | -257.23" in printed and "centred | -96" in printed
 
 
 def test_calibration():
