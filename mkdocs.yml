@@ -8,6 +8,7 @@ nav:
   - Choosing a step: choosing.md
   - Strategies: strategies.md
   - Estimates and diagnostics: estimates.md
+  - Comparing models: comparing.md
   - Your own proposals: proposals.md
   - Notebooks:
       - A hierarchy beside NUTS: notebooks/hierarchical.md
@@ -15,6 +16,7 @@ nav:
       - Discrete labels: notebooks/discrete_labels.md
       - A hidden Markov model: notebooks/hidden_markov.md
       - A slow black box: notebooks/black_box.md
+      - Comparing models: notebooks/comparing.md
       - Your own proposal: notebooks/own_proposal.md
   - The method: method.md
   - Error bars: errors.md
