@@ -7,7 +7,7 @@ from pymc_miis.density.fused import machine, program
 from pymc_miis.density.fused.schedule import Scheduler
 from pymc_miis.graph import algebra
 from pymc_miis.graph.nodes import Unknown
-from pymc_miis.native import arrays
+from pymc_miis.native import arrays, jit
 
 WIDE = np.longdouble
 EXACT = {
@@ -34,7 +34,7 @@ def evaluate(name, x):
 def processor(request, monkeypatch):
     """Also compile for a processor without wide vectors or fused multiplication."""
     if request.param == "baseline":
-        monkeypatch.setattr(machine, "processor", lambda: ("generic", ""))
+        monkeypatch.setattr(jit, "processor", lambda: ("generic", ""))
     machine.compile_loops.cache_clear()
     yield
     machine.compile_loops.cache_clear()
