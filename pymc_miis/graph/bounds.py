@@ -20,7 +20,9 @@ from pymc_miis.graph.nodes import (
     Node,
     Opaque,
     Placeholder,
+    Recurrence,
     Reduce,
+    Running,
     Take,
     Unknown,
 )
@@ -108,6 +110,12 @@ def _derive(node: Node, given: list, sense: str) -> Interval:
             return _apply("mul", [item, Interval(length, length)], sense)._replace(sure=is_sure)
         case Placeholder(source=Node() as source):
             return _bounds(source, sense)
+        case Placeholder() if sense == "usual" and node.usual_size < np.inf:
+            return Interval(-node.usual_size, node.usual_size)
+        case Running(function="add") if sense == "usual":
+            return _apply("mul", [given[0], Interval(0, node.length)], sense)
+        case Recurrence() if sense == "usual":
+            return _hull(*(usual(x) for body, _, first in node.results for x in (body, first) if x))
         case Opaque():
             return of_dtype(getattr(node.variable.type, "dtype", "float64"))
     return ANYTHING

@@ -25,6 +25,7 @@ from pymc_miis.graph.nodes import (
     Shape,
 )
 
+_USUAL_CARRIED_COUNT = 2.0**24  # of a scan's state; a product of two is still exact in a double
 _LARGEST_SCAN_BODY = 40_000  # numbers; so many take about as long to compile as in PyTensor
 
 
@@ -161,7 +162,9 @@ class Lowering:
         inputs: dict[Variable, Node] = {}
 
         def feed(inner: Variable, shape: Shape, source: Node | None, at: int, stride: int) -> None:
-            inputs[inner] = Placeholder(shape, source=source)
+            is_count = np.dtype(inner.type.dtype).kind in "iu"
+            size = _USUAL_CARRIED_COUNT if is_count else np.inf
+            inputs[inner] = Placeholder(shape, source=source, usual_size=size)
             feeds[inputs[inner]] = (source, at, stride)
 
         for inner, outer in scan.sequences:

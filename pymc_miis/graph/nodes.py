@@ -79,6 +79,7 @@ class Placeholder(Node):
     """An input of a scan's body, with the node that feeds it unless that is the scan itself."""
 
     source: Node | None
+    usual_size: float = np.inf
 
 
 @dataclass(eq=False, repr=False, kw_only=True)

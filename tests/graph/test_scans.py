@@ -7,6 +7,8 @@ import pytensor.tensor as pt
 import pytest
 
 from pymc_miis.density.gradient import gradient_of
+from pymc_miis.graph import nodes
+from pymc_miis.graph.model import ModelGraph
 from tests.graphs import graph_of
 
 N = 30
@@ -131,3 +133,20 @@ def test_the_gradient_matches_differences(total):
     slopes = [(value(point + h) - value(point - h)) / 2e-6 for h in 1e-6 * np.eye(5 + N)]
     found = gradient(graph.start, point[:, None])[:, 0]
     np.testing.assert_allclose(found, [value(point), *slopes], atol=1e-6, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("write", "is_opaque"),
+    [
+        (lambda x, start: x.cumsum(), False),
+        (lambda x, start: scan(lambda item, last: last - 2 * item, x, [], start), False),
+        # Its products leave the integers that a double holds.
+        (lambda x, start: scan(lambda item, last: (last * 2**40 + item) % 999, x, [], start), True),
+    ],
+)
+def test_running_counts_are_written_out_unless_they_could_lose_digits(write, is_opaque):
+    with pm.Model() as model:
+        x = pm.Poisson("x", 3, shape=200)
+        pm.Potential("total", -write(x, pt.constant(5, dtype="int64")) / 10)
+    graph = ModelGraph(model, ["x"], model.initial_point(), {})
+    assert any(nodes.contains(term.node, nodes.Opaque) for term in graph.terms) == is_opaque
