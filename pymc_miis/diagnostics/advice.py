@@ -115,9 +115,8 @@ def _of_mixing(record: Record, block: BlockRecord) -> Iterator[str]:
                 faults.append(f"{scale.name} forms a funnel with {partner}.")
         remedy = remedy or _last_resort(worst)
     if faults:
-        yield " ".join(
-            [*faults, remedy or "Take more draws, and compare chains with other initvals."]
-        )
+        remedy = remedy or "Take more draws, and compare chains with other initvals."
+        yield " ".join(filter(None, [*faults, block.header.obstacle, remedy]))
 
 
 def _unused_setting(record: Record, block: BlockRecord) -> str | None:

@@ -37,7 +37,8 @@ def diagnose(idata: Result, *, show: str = "blocks") -> pd.DataFrame:
         1 a single particle often has them all. ``invalid`` counts NaN densities.
         ``worst_groups`` names the groups that move least, and ``advice`` repeats the warning.
         ``dropped`` says which controls the estimates do without, and why. That costs precision, but
-        is no fault of the run.
+        is no fault of the run. ``obstacle`` names the term that keeps a particle filter from what
+        looks like a hidden series.
 
     Raises
     ------
@@ -66,6 +67,7 @@ def diagnose(idata: Result, *, show: str = "blocks") -> pd.DataFrame:
             "weight_tail": 1 / float(np.quantile(ess, 0.01)),
             "invalid": int(block.step["invalid"][..., block.number].sum()),
             "worst_groups": [group_label(record, block, group) for group in worst],
+            "obstacle": header.obstacle,
         }
         with np.errstate(all="ignore"):
             row["dropped"] = " ".join(dropped.of_block(block))

@@ -7,6 +7,7 @@ class Shortcut(enum.Enum):
     LABELS = "sums over labels"
     FIELDS = "the moves of fields"
     MAPS = "the transport maps"
+    SERIES = "the particle filters"
     STRATEGIES = "the optional strategies"
     GRADIENT = "gradients"
     SEARCHES = "the searches for modes, trapped values and controls"

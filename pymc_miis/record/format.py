@@ -36,6 +36,7 @@ _TRAITS_BY_PROPOSAL = {
     "chain": ["discrete", "enumerated", "drawn_jointly"],
     "selection": ["discrete", "enumerated", "drawn_jointly", "switching"],
 }
+FIRST_JOINT_MOVES = ("trajectory", "field")  # they keep their numbers in the stat "joint"
 CHOICE_COLUMNS = ("outcome", "sweep", "autocorrelation_time", "cost", "divergence_rate", "rating")
 LOW_MOVE_RATE = 0.1
 _FEWEST_CHANGES, _NEGLIGIBLE_MASS = 40, 1e-4
@@ -66,6 +67,7 @@ class BlockHeader:
     groups: list[int] | None = None
     colours: list[int] | None = None
     traits: Traits = field(default_factory=Traits)
+    obstacle: str = ""  # what keeps a better strategy from it
 
 
 @dataclass
@@ -86,7 +88,7 @@ class Header:
     gaussian: list[str] = field(default_factory=list)  # the outputs that the graph proves so
     labels: dict[str, list[int]] = field(default_factory=dict)  # each dim's `label_digests`
     # What the values of the stat "joint" stand for, from 1 on.
-    joint_moves: list[str] = field(default_factory=lambda: ["trajectory", "field"])
+    joint_moves: list[str] = field(default_factory=lambda: list(FIRST_JOINT_MOVES))
     # For each row of "choice", the numbers of its `blocks` and the names of its `strategies`.
     ways: list[dict[str, list[Any]]] = field(default_factory=list)
     format: int = FORMAT_VERSION

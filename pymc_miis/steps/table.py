@@ -1,6 +1,8 @@
 """The plan as a short table."""
 
-from pymc_miis.samplers.base.plans import BlockPlan, Candidate, Plan, Region
+import numpy as np
+
+from pymc_miis.samplers.base.plans import BlockPlan, Candidate, MovePlan, Plan, Region
 
 HEADINGS = (
     "variables", "groups", "strategies", "N", "back end", "stores", "kept together by",
@@ -13,10 +15,15 @@ def rows(plan: Plan, stores: list[str]) -> list[tuple[str, ...]]:
     table: list[tuple[str, ...]] = []
     for number, (block, store) in enumerate(zip(plan.blocks, stores, strict=True)):
         names = ", ".join(block.names)
-        strategies = ", ".join(_strategies(block, regions.get(number)))
+        beside = [x for x, moves in plan.beside.items() if _reach(moves, block)]
+        strategies = ", ".join(_strategies(block, regions.get(number)) + beside)
         count = str(block.n_particles)
         table.append((names, _groups(block), strategies, count, block.backend, store, _ties(block)))
     return table
+
+
+def _reach(moves: list[MovePlan], block: BlockPlan) -> bool:
+    return any(np.isin(move.elements, block.elements).any() for move in moves)
 
 
 def _strategies(block: BlockPlan, region: Region | None) -> list[str]:

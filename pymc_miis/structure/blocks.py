@@ -1,6 +1,6 @@
 """Choose which variables share a block."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,11 +19,16 @@ FEW_JOINT_STATES = 32
 _MOST_GLOBALS = 32
 
 
+def smallest(graph: ModelGraph, names: Iterable[str], most: int) -> NDArray:
+    """Return the elements of the smallest of some variables, up to `most` in all."""
+    names = sorted(names, key=lambda name: graph.unknowns[name].size)
+    totals = np.cumsum([graph.unknowns[name].size for name in names])
+    return np.sort(graph.elements(names[: np.searchsorted(totals, most, side="right")]))
+
+
 def global_elements(graph: ModelGraph) -> NDArray:
     """Return the elements of the smallest variables, as many as a regression can afford."""
-    names = sorted(graph.unknowns, key=lambda name: graph.unknowns[name].size)
-    totals = np.cumsum([graph.unknowns[name].size for name in names])
-    return np.sort(graph.elements(names[: np.searchsorted(totals, _MOST_GLOBALS, side="right")]))
+    return smallest(graph, graph.unknowns, _MOST_GLOBALS)
 
 
 def is_chain_or_grid(coupling: Coupling) -> bool:

@@ -13,6 +13,8 @@ from pymc_miis.graph.atoms import has_atom
 from pymc_miis.graph.model import ModelGraph
 from pymc_miis.graph.nodes import Constant
 
+MOST_CHAIN_STATES = 12  # the forward algorithm is written out for the square of this
+
 
 def _limits(variable: Variable) -> tuple[Variable | float, Variable | float]:
     op = variable.owner.op
@@ -58,6 +60,12 @@ def state_ranges(graph: ModelGraph, names: Sequence[str]) -> tuple[NDArray, NDAr
 
 def is_unordered(graph: ModelGraph, name: str) -> bool:
     return isinstance(graph.model[name].owner.op, pm.Categorical)
+
+
+def has_many_states(graph: ModelGraph, name: str) -> bool:
+    """Say whether an integer is a count or a position, with too many states for a listed chain."""
+    low, high = state_range(graph, name)
+    return bool(np.any(high - low >= MOST_CHAIN_STATES)) and not is_unordered(graph, name)
 
 
 def has_fixed_total(graph: ModelGraph, name: str) -> bool:

@@ -8,10 +8,10 @@ from pymc_miis.adaptation.history import History
 from pymc_miis.adaptation.mixing import Jumps, watched_elements
 from pymc_miis.audit.lines import Audit
 from pymc_miis.density.store import Densities
-from pymc_miis.native.calls import Call, routine, run
-from pymc_miis.native.random import Random, uniform
-from pymc_miis.native.structs import Stateful, Struct
+from pymc_miis.native.random import Random
+from pymc_miis.native.structs import Stateful
 from pymc_miis.samplers.base.builder import Builder
+from pymc_miis.samplers.base.chance import Chance
 from pymc_miis.samplers.base.gradient import GradientCache
 from pymc_miis.samplers.base.move import Move
 from pymc_miis.samplers.base.options import Options
@@ -32,26 +32,6 @@ class Sampler:
         self.plan = make_plan(densities, options)
         self.layout = Layout(self.graph, self.plan)
         self.recorder = Recorder(self.graph, options, self.plan, self.layout)
-
-
-class Chance(Struct):
-    """Makes a call with the probability `value`. That never reads the state, so it is valid."""
-
-    value: float
-    _random: Random
-    _call: Call
-    unsaved = ("_call",)
-
-    def __init__(self, random: Random) -> None:
-        self.value, self._random = 1.0, random
-
-    def of(self, call: Call) -> Call:
-        self._call = call
-        return self._perhaps
-
-    @routine
-    def _perhaps(self) -> int:
-        return run(self._call) if uniform(self._random) < self.value else 0
 
 
 class Team(Stateful):
@@ -135,6 +115,9 @@ class Chain(Stateful):
         self.takes_gradients = self.misses_mode = False
         self.traps = np.full((len(plan.blocks), 2), np.nan)
         self.audit = Audit(sampler.graph, self.state, Random(rng).generator)
+        # These run after the blocks' companions, as they may leave summed labels stale.
+        beside = itertools.chain(*plan.beside.values())
+        self.companions += [x.build(builder, Random(rng)) for x in beside]
 
     def all_teams(self) -> list[Team]:
         return [team for teams in self.teams for team in teams]

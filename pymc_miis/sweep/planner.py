@@ -5,6 +5,9 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, TypeVar
 
+import numpy as np
+from numpy.typing import NDArray
+
 from pymc_miis.density.distributions import is_distribution
 from pymc_miis.density.gradient import gradient_for
 from pymc_miis.density.store import Densities
@@ -12,7 +15,7 @@ from pymc_miis.graph.shortcuts import Shortcut
 from pymc_miis.samplers.base.blocks import refuse_discrete
 from pymc_miis.samplers.base.options import Options, main_component
 from pymc_miis.samplers.base.plans import BlockPlan, Candidate, Plan, Region
-from pymc_miis.samplers.base.strategy import NotApplicable, Problem, Strategy
+from pymc_miis.samplers.base.strategy import NotApplicable, Obstructed, Problem, Strategy
 from pymc_miis.samplers.registry import STRATEGIES
 from pymc_miis.structure import support
 from pymc_miis.structure.blocks import choose_blocks
@@ -34,15 +37,22 @@ class _Planner:
         usable = [x for x in STRATEGIES if x.shortcut not in given_up]
         self._strategies = sorted(usable, key=lambda strategy: not problem.forces(strategy))
         self._reasons: dict[str, dict[str, None]] = {x.name: {} for x in usable}
+        self._obstacles: dict[str, str] = {}
 
     def plan(self) -> Plan:
         blocks = self._blocks()
+        arguments = (self._problem.marginal, blocks)
+        names = self._options.names
+        offers = {x.name: self._ask(x, names, x.accompany, *arguments) for x in self._allowed()}
+        beside = {name: moves for name, moves in offers.items() if moves}
+        # What those moves mix, more rounds of a region's own would not.
+        swapped = [x.elements[0] for moves in beside.values() for x in moves]
         regions = [
-            self._with_candidates(region, blocks)
+            self._with_candidates(_given(region, swapped), blocks)
             for members in self._replaceable(blocks)
             for region in self._regions(members, blocks)
         ]
-        plan = Plan(blocks, regions)
+        plan = Plan([self._with_obstacle(block) for block in blocks], regions, beside)
         self._check_forced(plan)
         return plan
 
@@ -57,7 +67,13 @@ class _Planner:
             return stage(*arguments)
         except NotApplicable as reason:
             self._decline(strategy.name, names, str(reason))
+            if isinstance(reason, Obstructed):
+                self._obstacles |= dict.fromkeys(reason.names, reason.advice)
             return None
+
+    def _with_obstacle(self, block: BlockPlan) -> BlockPlan:
+        found = [self._obstacles[name] for name in block.names if name in self._obstacles]
+        return replace(block, obstacle=found[0]) if found else block
 
     def _decline(self, strategy: str, names: list[str], reason: str) -> None:
         self._reasons[strategy][f"For {', '.join(names)}: {reason}."] = None
@@ -67,7 +83,7 @@ class _Planner:
 
     def _check_forced(self, plan: Plan) -> None:
         used = {name for block in plan.blocks for name in (block.strategy, block.tied_by)}
-        used |= {candidate.strategy for candidate in plan.candidates}
+        used |= {candidate.strategy for candidate in plan.candidates} | plan.beside.keys()
         # One that the fallback has given up has no reasons, and has been warned of.
         for name in (x for x in self._switches.forced if x in self._reasons and x not in used):
             why = (
@@ -108,7 +124,7 @@ class _Planner:
     def _chosen_blocks(self, problem: Problem, names: list[str]) -> list[list[str]]:
         claimed: list[list[str]] = []
         for strategy in self._allowed():
-            claimed += strategy.claim(problem, names)
+            claimed += self._ask(strategy, names, strategy.claim, problem, names) or []
             names = [name for name in names if not any(name in block for block in claimed)]
         return choose_blocks(problem.graph, names) + claimed
 
@@ -245,6 +261,11 @@ class _Planner:
         if not region.compositions:
             raise _nothing_left(region.names, min(own))
         return region
+
+
+def _given(region: Region, elements: list[NDArray]) -> Region:
+    is_shared = any(np.isin(x, region.elements).any() for x in elements)
+    return replace(region, is_conditional=region.is_conditional or is_shared)
 
 
 def _nothing_left(names: list[str], forbidden: str) -> ValueError:

@@ -126,7 +126,10 @@ class Race(Stateful):
             self._note(first, Outcome.CHOSEN, 0)
 
     def admit(self) -> list[Move]:
-        """Once the baseline has arrived, switch on the first rival that could beat it."""
+        """Once the baseline has arrived, switch on the first rival that could beat it.
+
+        Its pace says nothing of the modes that it misses, so a rival that seeks them enters too.
+        """
         if (baseline := self.baseline) is None:
             return []
         alone = Composition((baseline,), False)
@@ -134,13 +137,18 @@ class Race(Stateful):
         is_needed = alone not in self._region.compositions
         self._fitting_budget = np.inf if is_needed else choice.fitting_budget(pace)
         self.fade(0.0)
+        entered: list[Move] = []
         for way, least in self._waiting():
-            if is_needed or choice.can_win(least.cost, pace):
+            seeks_modes = any(self._region.candidates[x].seeks_modes for x in way.candidates)
+            if entered and not seeks_modes:
+                continue
+            if is_needed or seeks_modes or choice.can_win(least.cost, pace):
                 self.log[self.log[:, 0] == Outcome.CHOSEN] = 0
                 self._note(way, Outcome.CHOSEN, 0)
-                return self._enter(way, least)
-            self._note(way, Outcome.NOT_TRIED, 0, least)
-        return []
+                entered += self._enter(way, least)
+            else:
+                self._note(way, Outcome.NOT_TRIED, 0, least)
+        return entered
 
     def admit_another(self) -> list[Move]:
         """Switch on one more rival, if it could be far better than the way that leads."""
@@ -175,8 +183,9 @@ class Race(Stateful):
     # Fitting
 
     def rival_of(self, move: Move) -> int | None:
-        """Return the entrant to which a move belongs, unless that is the baseline or nobody."""
-        rivals = (x for x in (*range(len(self._teams)), _UPDATES) if x != self.baseline)
+        """Return the entrant to which a move belongs, if its fits have a budget."""
+        joint = [n for n, x in enumerate(self._region.candidates) if not x.seeks_modes]
+        rivals = (x for x in (*joint, _UPDATES) if x != self.baseline)
         return next((x for x in rivals if move in self._moves(x)), None)
 
     def fit(self, entrant: int, action: Callable[[], bool | None], may_stop: bool) -> bool:
@@ -268,7 +277,8 @@ class Race(Stateful):
         for entrant in set(running) - {self.baseline, *_entrants(leader)}:
             if is_last or self._is_over(entrant, leader, table):
                 self._switch(entrant, False)
-                self.drops_modes |= any(x.proposer.n_modes > 1 for x in self._moves(entrant))
+                n_modes = max(x.proposer.n_modes for x in self._moves(entrant))
+                self.drops_modes |= n_modes > 1 and n_modes >= self._n_modes(leader)
         self._lead(leader, self._repeats(leader, mixing))
         self._set_ration(leader, table, is_last)
         return self._settings() != before

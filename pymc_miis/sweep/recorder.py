@@ -81,6 +81,7 @@ class BlockFormat:
             record.packed(self.group),
             record.packed(plan.colours),
             plan.traits,
+            plan.obstacle,
         )
         self.specification = self._specify(names, context)
 
@@ -159,7 +160,8 @@ class Recorder:
         self.blocks = [
             BlockFormat(graph, x, options.store, plan.hidden_from(x)) for x in plan.blocks
         ]
-        self._joint_labels = {x.name: x.joint_label for x in STRATEGIES if x.joint_label}
+        ranked = sorted(STRATEGIES, key=lambda x: x.joint_label not in record.FIRST_JOINT_MOVES)
+        self._joint_labels = {x.name: x.joint_label for x in ranked if x.joint_label}
         checked = list(dict.fromkeys(x for block in self.blocks for x in block.header.outputs))
         # Other steps' variables are checked too, as functions may read them from the context.
         beside = [x for block in self.blocks for x in block.header.context if x not in checked]

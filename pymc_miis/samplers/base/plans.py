@@ -73,6 +73,8 @@ class BlockPlan:
         A move that runs just before the updates, and is not recorded.
     companions
         Moves that run at the start of each sweep, and are not recorded.
+    obstacle
+        What keeps a strategy from it that it seems to need, as a sentence.
     """
 
     names: list[str]
@@ -89,6 +91,7 @@ class BlockPlan:
     is_summed: bool = False
     prelude: MovePlan | None = None
     companions: list[MovePlan] = field(default_factory=list)
+    obstacle: str = ""
 
     @property
     def has_traps(self) -> bool:
@@ -126,6 +129,8 @@ class Candidate:
         Whether nothing may replace them.
     is_exact
         Whether the graph proves that they make independent draws.
+    seeks_modes
+        Whether they may reach modes that the others miss. They then get a trial at any cost.
     roles
         What some variables are to them, for the table that a step shows.
     """
@@ -138,6 +143,7 @@ class Candidate:
     is_required: bool = False
     is_binding: bool = False
     is_exact: bool = False
+    seeks_modes: bool = False
     roles: Mapping[str, str] = field(default_factory=dict)
 
     def can_run(self, densities: Densities) -> bool:
@@ -165,7 +171,7 @@ class Region:
     is_coupled
         Whether any two of its unknowns may depend on each other.
     is_conditional
-        Whether they depend on any unknown outside it.
+        Whether they depend on any unknown outside it, or on an order that another move chooses.
     allows_updates
         Whether the blocks' own updates may run at all.
     """
@@ -183,9 +189,11 @@ class Region:
         """All the ways to sample it, in the order that breaks a tie: structure, then simplicity."""
         candidates = list(enumerate(self.candidates))
         baseline = tuple(n for n, x in candidates if x.is_baseline)
-        rivals = [Composition((n,), False) for n, x in candidates if not x.is_baseline]
+        plain = [n for n, x in candidates if not (x.is_baseline or x.seeks_modes)]
+        rivals = [Composition((n,), False) for n in plain]
         if self.allows_updates:
             rivals.append(Composition(tuple(n for n, x in candidates if x.is_required), True))
+        rivals += [Composition((n,), False) for n, x in candidates if x.seeks_modes]
         beside = [Composition((*baseline, *x.candidates), x.has_updates) for x in rivals]
         found = rivals + [Composition(baseline, False)] * bool(baseline)
         found += [x for x in beside if len(set(x.candidates)) == len(x.candidates)]
@@ -195,10 +203,17 @@ class Region:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """A sweep runs the candidates that are switched on, and then the blocks' updates."""
+    """A sweep runs the companions, the candidates that are switched on, and the blocks' updates.
+
+    Attributes
+    ----------
+    beside
+        By strategy, the companions that belong to no block.
+    """
 
     blocks: list[BlockPlan]
     regions: list[Region]
+    beside: Mapping[str, list[MovePlan]] = field(default_factory=dict)
 
     @property
     def candidates(self) -> list[Candidate]:

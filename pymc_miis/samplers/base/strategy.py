@@ -8,12 +8,23 @@ from pymc_miis.density.store import Densities
 from pymc_miis.graph.model import ModelGraph
 from pymc_miis.graph.shortcuts import Shortcut
 from pymc_miis.samplers.base.options import Options
-from pymc_miis.samplers.base.plans import BlockPlan, Candidate, Region
+from pymc_miis.samplers.base.plans import BlockPlan, Candidate, MovePlan, Region
 from pymc_miis.structure.groups import Coupling
 
 
 class NotApplicable(Exception):
     """A strategy cannot sample these variables. The message says why, as a clause."""
+
+
+class Obstructed(NotApplicable):
+    """The variables `names` seem to need a strategy, but the model's form is in its way.
+
+    `advice` is what `diagnose` says of them.
+    """
+
+    def __init__(self, reason: str, names: list[str], advice: str) -> None:
+        super().__init__(reason)
+        self.names, self.advice = names, advice
 
 
 @dataclass(frozen=True)
@@ -84,6 +95,10 @@ class Strategy:
         `others` are the plans of the other discrete blocks, as they stand.
         """
         return None
+
+    def accompany(self, problem: Problem, blocks: Sequence[BlockPlan]) -> list[MovePlan]:
+        """Offer moves that run in every sweep, beside whatever updates the `blocks`."""
+        return []
 
     def plan_region(
         self, problem: Problem, region: Region, blocks: Sequence[BlockPlan]

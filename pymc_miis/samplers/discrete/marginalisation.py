@@ -25,11 +25,10 @@ from pymc_miis.samplers.discrete.forward_backward import ForwardBackward
 from pymc_miis.samplers.discrete.marginal_model import FEW_STATES, forward_messages, summed_out
 from pymc_miis.samplers.discrete.strategy import EnumerationPlan
 from pymc_miis.structure.labels import Reading, Tables
-from pymc_miis.structure.support import state_ranges
+from pymc_miis.structure.support import MOST_CHAIN_STATES, state_ranges
 from pymc_miis.structure.transforms import integer_elements
 
 LARGEST_TABLE = 60_000  # rows times states; beyond, a particle takes over 100 microseconds
-MOST_CHAIN_STATES = 12  # the forward algorithm is written out for the square of this
 
 
 def window_width(n_rows: int) -> int:
@@ -45,8 +44,8 @@ class _SumOut(Strategy):
         self, problem: Problem, block: BlockPlan, continuous: list[str], others: Sequence[BlockPlan]
     ) -> BlockPlan:
         graph = problem.marginal.graph
-        if any(other.traits.switching for other in others):
-            raise NotApplicable("the continuous unknowns move with indicators already")
+        if any(other.tied_by and not other.is_summed for other in others):
+            raise NotApplicable("the continuous unknowns move with other integers already")
         if block.backend != "fused":
             raise NotApplicable("the sum is built from fused terms, and theirs are not fused")
         if not np.isin(graph.elements(continuous), block.neighbours).any():
