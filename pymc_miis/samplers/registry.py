@@ -9,6 +9,7 @@ from pymc_miis.samplers.discrete.strategy import Enumerate, Tabulate
 from pymc_miis.samplers.importance.strategy import Importance, Walk
 from pymc_miis.samplers.latent_gaussian.strategy import LatentGaussian
 from pymc_miis.samplers.nuts.strategy import NUTS
+from pymc_miis.samplers.relabelling.strategy import Relabelling
 
 # A block goes to the first that can take it, so the more special come before the more general.
 STRATEGIES: list[Strategy] = [
@@ -23,6 +24,7 @@ STRATEGIES: list[Strategy] = [
     NUTS(),
     Importance(),
     LatentGaussian(),
+    Relabelling(),
 ]
 _SHARED_PARTS = ("controls.scores", "warm_up.repeats")
 

@@ -91,7 +91,7 @@ def test_states_that_are_one_variable_a_year_are_summed_together(n_years, kind):
 
 
 def test_independent_labels_agree_with_enumeration():
-    step, _ = check(targets.labels(), share=0.25)
+    step, _ = check(targets.labels(), share=0.25, strategies={"relabelling": False})
     assert summed(step) == [(["label"], "enumeration")]
 
 
