@@ -2,6 +2,7 @@
 
 from pymc_miis.samplers.base.strategy import Strategy
 from pymc_miis.samplers.black_box.strategy import Transport
+from pymc_miis.samplers.change_points.strategy import ChangePoints
 from pymc_miis.samplers.custom.strategy import Custom
 from pymc_miis.samplers.discrete.marginalisation import HiddenMarkov, Marginalisation
 from pymc_miis.samplers.discrete.spike_and_slab import Selection
@@ -15,6 +16,7 @@ from pymc_miis.samplers.relabelling.strategy import Relabelling
 STRATEGIES: list[Strategy] = [
     Custom(),
     Walk(),
+    ChangePoints(),
     Enumerate(),
     Tabulate(),
     Selection(),
