@@ -1,0 +1,1 @@
+"""From the graph to stages, by way of `paths`, `tape`, `rows`, `order` and `stages`."""
