@@ -85,6 +85,14 @@ class Vector:
         first, second = self.like(yes, "double"), self.like(no, "double")
         return first.result(f"select {self}, {first}, {second}")
 
+    def at_least(self, other: "Vector | float") -> "Vector":
+        """Return the larger, or `other` if either is NaN."""
+        return self.compare("ogt", other).choose(self, other)
+
+    def at_most(self, other: "Vector | float") -> "Vector":
+        """Return the smaller, or `other` if either is NaN."""
+        return self.compare("olt", other).choose(self, other)
+
     def convert(self, instruction: str, element: str) -> "Vector":
         return self.result(f"{instruction} {self} to <{self.width} x {element}>", element)
 
