@@ -10,6 +10,7 @@ from pymc_miis.estimators.shared import FEWEST_DRAWS
 from pymc_miis.estimators.unseen import misses_mode, unseen_shift
 from pymc_miis.record.format import is_trapped
 from pymc_miis.record.reader import BlockRecord, Record
+from pymc_miis.record.traits import Traits
 
 _LEAST_ESS, _WORST_R_HAT = 40, 1.1
 _STUCK_R_HAT = 1.5  # which chance does not give to any of very many elements
@@ -35,19 +36,23 @@ def trapped_group(block: BlockRecord) -> int | None:
     return None
 
 
-def _is_stuck(draws: NDArray) -> bool:
+def _is_stuck(draws: NDArray, traits: Traits) -> bool:
     """Say whether the halves of the chains disagree grossly on an element's place or spread."""
     half = draws.shape[1] // 2
-    if draws.dtype.kind != "f" or half < FEWEST_DRAWS:
+    are_counts = traits.drawn_jointly and not traits.enumerated
+    if not (draws.dtype.kind == "f" or are_counts) or half < FEWEST_DRAWS:
         return False
     # Every few draws tell that as well as all of them.
     parts = [draws[:, start : start + half : 1 + half // 64] for start in (0, half)]
     halves = np.concatenate(parts).astype(float)
     within, between = halves.var(axis=1).mean(axis=0), halves.mean(axis=1).var(axis=0, ddof=1)
+    is_apart = within + between > _STUCK_R_HAT**2 * within
+    if are_counts:  # of which some may be certain, or rarely change
+        return bool(np.any(is_apart & (between > 1)))
     ordered, quarter = np.sort(halves, axis=1), halves.shape[1] // 4
     widths = ordered[:, -1 - quarter] - ordered[:, quarter]
     is_frozen = widths.min(axis=0) < _FROZEN_SHARE * widths.max(axis=0)
-    return bool(np.any(is_frozen | (within + between > _STUCK_R_HAT**2 * within)))
+    return bool(np.any(is_frozen | is_apart))
 
 
 class ConvergenceWarnings:
@@ -63,9 +68,10 @@ class ConvergenceWarnings:
             )
             self._names[reason] = [name for block in trapped for name in block.header.variables]
         # So do an unknown that does not mix, and mass that no chain has reached.
-        free = [x for block in record.blocks for x in block.header.variables]
+        free = {x: block.header.traits for block in record.blocks for x in block.header.variables}
+        drawn = [x for x in free if x in record.posterior]
         with np.errstate(all="ignore"):
-            stuck = [x for x in free if x in record.posterior and _is_stuck(record.draws(x).values)]
+            stuck = [x for x in drawn if _is_stuck(record.draws(x).values, free[x])]
         if stuck:
             self._names[_UNMIXED] = stuck
         if far := [x for x in record.steps if unseen_shift(x) > _MOST_UNSEEN_SHIFT]:

@@ -11,12 +11,14 @@ from pymc_miis.samplers.importance.strategy import Importance, Walk
 from pymc_miis.samplers.latent_gaussian.strategy import LatentGaussian
 from pymc_miis.samplers.nuts.strategy import NUTS
 from pymc_miis.samplers.relabelling.strategy import Relabelling
+from pymc_miis.samplers.series.strategy import ParticleGibbs
 
 # A block goes to the first that can take it, so the more special come before the more general.
 STRATEGIES: list[Strategy] = [
     Custom(),
     Walk(),
     ChangePoints(),
+    ParticleGibbs(),
     Enumerate(),
     Tabulate(),
     Selection(),
