@@ -1,6 +1,6 @@
 """What PyMC's log density lacks of a normalised prior, and the priors that cannot be normalised."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import NoReturn
 
 import numpy as np
@@ -22,8 +22,14 @@ _LEVELS = special.ndtr(np.linspace(-8, 8, 801))  # of the quantiles that make a 
 _N_COMPARED = 3  # draws of the parents
 
 
-def refuse_improper(model: pm.Model) -> None:
-    for variable in model.free_RVs:
+def flat_with_potentials(model: pm.Model) -> list[str]:
+    """Name the flat variables whose prior a Potential may hold."""
+    read = set(ancestors(model.potentials, blockers=model.basic_RVs))
+    return [x.name for x in model.free_RVs if isinstance(x.owner.op, pm.Flat) and x in read]
+
+
+def refuse_improper(model: pm.Model, excused: Collection[str]) -> None:
+    for variable in (x for x in model.free_RVs if x.name not in excused):
         inner = ancestors(variable.owner.inputs, blockers=model.basic_RVs)
         parts = [variable, *(x for x in inner if x.owner and x not in model.basic_RVs)]
         is_flat = any(isinstance(x.owner.op, pm.Flat | pm.HalfFlat) for x in parts)

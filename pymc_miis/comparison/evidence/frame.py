@@ -106,3 +106,25 @@ class Frame:
         for leaders in self.leaders.fresh(pairs, self.body.capacity // 2, rng):
             white = rng.standard_normal((len(leaders) // 2, len(self.body.columns)))
             yield self.swarm(leaders, _mirrored(white))
+
+
+class SummingFrame:
+    """Stands in for a `Frame`, and sums the body out by particles. `effort` scales their number."""
+
+    effort: int
+    _leaders: Leaders
+
+    @property
+    def cost(self) -> float:
+        raise NotImplementedError
+
+    def _swarm(self, leaders: NDArray, reals: NDArray | None) -> Swarm:
+        """`reals` are the draws that the leaders come from, if they do."""
+        raise NotImplementedError
+
+    def of_draws(self, reals: NDArray) -> Iterator[Swarm]:
+        for own in (reals[first : first + 64] for first in range(0, len(reals), 64)):
+            yield self._swarm(own[:, self._leaders.columns], own)
+
+    def fresh(self, pairs: tuple[int, int], rng: np.random.Generator) -> Iterator[Swarm]:
+        return (self._swarm(x, None) for x in self._leaders.fresh(pairs, 32, rng))

@@ -5,14 +5,12 @@ particles. At a draw, the group's own value is one of them, which makes the exte
 conditional importance sampling. So the bridge stays exact for any number of particles.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
 from pymc_miis.adaptation.costs import density_cost
-from pymc_miis.comparison.evidence.frame import Leaders, Swarm
+from pymc_miis.comparison.evidence.frame import Leaders, SummingFrame, Swarm
 from pymc_miis.comparison.evidence.integrand import Integrand
 from pymc_miis.structure.blocks import MANY_GROUPS
 from pymc_miis.structure.groups import Coupling
@@ -83,8 +81,8 @@ class _Batch:
         return particles[np.arange(n_groups), :, best], total
 
 
-class GroupFrame:
-    """Stands in for a `Frame`. `points` are draws to fit to, and `effort` scales the particles."""
+class GroupFrame(SummingFrame):
+    """`points` are draws to fit to."""
 
     def __init__(
         self,
@@ -122,10 +120,3 @@ class GroupFrame:
                 points[n, batch.columns], logs[n] = best, logs[n] + log_mass
         logs[np.isfinite(logs)] += integrand(points[np.isfinite(logs)])
         return Swarm(leaders, leaders[:, :0], np.where(logs < np.inf, logs, -np.inf))
-
-    def of_draws(self, reals: NDArray) -> Iterator[Swarm]:
-        for own in (reals[first : first + 64] for first in range(0, len(reals), 64)):
-            yield self._swarm(own[:, self._leaders.columns], own)
-
-    def fresh(self, pairs: tuple[int, int], rng: np.random.Generator) -> Iterator[Swarm]:
-        return (self._swarm(x, None) for x in self._leaders.fresh(pairs, 32, rng))

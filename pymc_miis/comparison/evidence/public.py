@@ -10,9 +10,10 @@ import pymc as pm
 from scipy import special
 
 from pymc_miis.comparison.evidence.bridge import LEAST_OVERLAP
-from pymc_miis.comparison.evidence.constants import refuse_improper
+from pymc_miis.comparison.evidence.constants import flat_with_potentials, refuse_improper
 from pymc_miis.comparison.evidence.integrand import Integrand
 from pymc_miis.comparison.evidence.regions import Estimator
+from pymc_miis.comparison.evidence.series import hidden_series, warn_of_uniforms, with_laws
 from pymc_miis.comparison.posterior import Posterior
 
 _MOST_NUMBERS = 30_000_000  # of the draws that are held
@@ -59,17 +60,24 @@ def log_evidence(
     Warns
     -----
     UserWarning
-        If even annealing leaves too little overlap.
+        If even annealing leaves too little overlap, or if a series has a uniform prior beside the
+        Potential that holds its law.
     """
-    refuse_improper(pm.modelcontext(model))
+    flat = flat_with_potentials(pm.modelcontext(model))
+    refuse_improper(pm.modelcontext(model), flat)
     posterior = Posterior(idata, model, executor, on_error)
     numbers = posterior.draws.thinned(max(_MOST_NUMBERS // posterior.graph.size, 400))
     states = posterior.draws.states(numbers)
     with np.errstate(all="ignore"):
         integrand = Integrand(posterior, states[np.isfinite(states).all(axis=1)])
+        path = hidden_series(integrand, flat)
+        if flat:
+            refuse_improper(posterior.model, with_laws(integrand.graph, path).intersection(flat))
+        if path:
+            warn_of_uniforms(integrand.graph, path)
         posterior.check_draws()
         points = integrand.points_of(states).reshape(*numbers.shape, -1)
-        estimator = Estimator(integrand, points, np.random.default_rng(random_seed))
+        estimator = Estimator(integrand, points, path, np.random.default_rng(random_seed))
         regions = estimator.chosen_regions()
         found, n_steps = zip(
             *(estimator.mass_of(x, 1 / len(regions)) for x in regions), strict=True

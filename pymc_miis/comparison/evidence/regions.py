@@ -12,14 +12,16 @@ from pymc_miis.comparison.evidence.annealing import Annealer
 from pymc_miis.comparison.evidence.bodies import Body, Regression
 from pymc_miis.comparison.evidence.bridge import LEAST_OVERLAP, Bridge, bridge
 from pymc_miis.comparison.evidence.clusters import separated_mixtures
-from pymc_miis.comparison.evidence.frame import Frame, Leaders, Swarm, region_of
+from pymc_miis.comparison.evidence.frame import Frame, Leaders, SummingFrame, Swarm, region_of
 from pymc_miis.comparison.evidence.groups import GroupFrame, independent_groups
 from pymc_miis.comparison.evidence.integers import Integers
 from pymc_miis.comparison.evidence.integrand import Integrand
 from pymc_miis.comparison.evidence.nets import layout
+from pymc_miis.comparison.evidence.series import SeriesFrame
 from pymc_miis.comparison.evidence.symmetry import folded
 from pymc_miis.comparison.fields import Field
 from pymc_miis.samplers.latent_gaussian.analysis.fields import find_fields
+from pymc_miis.samplers.series.analysis.paths import Path
 from pymc_miis.structure.support import state_ranges
 from pymc_miis.structure.transforms import integer_elements
 
@@ -32,12 +34,13 @@ _FEWEST_PILOTS, _MOST_PILOTS, _FEWEST_PATHS = 64, 256, 256
 # Shares of the pilots, of which a half is perfect.
 _GOOD_OVERLAP, _POOR_OVERLAP, _NO_OVERLAP = 0.47, 0.15, 0.02
 _POINTS_PER_DRAW = 8  # the budget is the work of so many, for each draw
+_FILTERS_PER_DRAW = 3
 _POINT_COST = 500.0  # nanoseconds of the fit's own arithmetic
 # Budgets, for each end of a first bridge, for a round of annealing, and for all.
 _FIRST_EFFORT, _USUAL_EFFORT, _MOST_EFFORT = 2, 10, 300
 _AIMED_GAP = 1.5
 
-AnyFrame = Frame | GroupFrame
+AnyFrame = Frame | SummingFrame
 Weigh = Callable[[Swarm], NDArray]
 
 
@@ -78,13 +81,17 @@ def _as_they_are(swarm: Swarm) -> NDArray:
 class Estimator:
     """The first half of each chain of `points` makes the fit, and the second crosses the bridge."""
 
-    def __init__(self, integrand: Integrand, points: NDArray, rng: np.random.Generator) -> None:
+    def __init__(
+        self, integrand: Integrand, points: NDArray, path: Path | None, rng: np.random.Generator
+    ) -> None:
+        self._path = path
         self._integrand, self._rng, (n_chains, length, size) = integrand, rng, points.shape
         rows, graph = points.reshape(-1, size), integrand.graph
         is_finite = np.isfinite(rows).all(axis=1)
         rows = np.where(is_finite[:, None], rows, rows[is_finite.argmax()])
-        self._folded, rows = folded(integrand, rows)
-        is_integer = integer_elements(graph)[integrand.elements]
+        self._folded, rows = (integrand, rows) if path else folded(integrand, rows)
+        self._is_filtered = np.isin(integrand.elements, path.stages.elements if path else [])
+        is_integer = integer_elements(graph)[integrand.elements] & ~self._is_filtered
         discrete = [name for name in integrand.names if graph.is_discrete(name)]
         low, high = (x[integrand.elements] for x in state_ranges(graph, discrete))
         self._integers = Integers(rows, np.flatnonzero(is_integer), low, high)
@@ -150,6 +157,11 @@ class Estimator:
 
     def chosen_regions(self) -> list[Region]:
         rated, integrand = [], self._integrand
+        if self._path:
+            filtered = partial(SeriesFrame, integrand, self._path, self._rng)
+            regions = self._regions(np.flatnonzero(self._is_filtered), filtered)
+            self._budget += _FILTERS_PER_DRAW * 2 * self._is_finite.size * regions[0].frame.cost
+            return regions
         for columns, fit in self._bodies():
             regions = self._regions(columns, partial(self._framed, fit))
             rated.append((self._pilot(regions), regions))
@@ -176,7 +188,7 @@ class Estimator:
         return self._refined(region, found, most)
 
     def _refined(self, region: Region, best: Bridge, budget: float) -> tuple[Bridge, int]:
-        """Anneal, or give groups more particles. The `budget` is in points as they were."""
+        """Anneal, or take more particles. The `budget` is in points as they were."""
         frame, gap, effort, n_best, spent = region.frame, best.gap, 1, 0, 0.0
         if isinstance(frame, Frame):
             annealer = Annealer(frame, self._integrand, self._rng)
