@@ -1,0 +1,1 @@
+"""Hidden series, beside filters written by hand and the `particles` package."""
