@@ -22,6 +22,7 @@ from examples.benchmarks import (
     study,
 )
 from examples.benchmarks.paper import quadrature, table1, table3, table4, table5
+from examples.benchmarks.series import run as series
 from tests.helpers import IS_PYMC_6, SEED
 from tests.models import real
 
@@ -82,6 +83,13 @@ def test_the_comparisons_of_models(capsys):
     printed = capsys.readouterr().out
     # The first figure is the published one.
     assert "| Pima | -257.23" in printed and "centred | -96" in printed
+
+
+def test_the_hidden_series(capsys):
+    series.main(["--quick"])
+    series.main(["--quick", "--ranks", "--jobs", "1"])
+    printed = capsys.readouterr().out
+    assert "| population |" in printed and "| All infections |" in printed
 
 
 def test_calibration():
