@@ -15,6 +15,7 @@ nav:
       - Multilevel, through Bambi: notebooks/multilevel_bambi.md
       - Discrete labels: notebooks/discrete_labels.md
       - A hidden Markov model: notebooks/hidden_markov.md
+      - An epidemic: notebooks/epidemic.md
       - A slow black box: notebooks/black_box.md
       - Comparing models: notebooks/comparing.md
       - Your own proposal: notebooks/own_proposal.md
@@ -22,6 +23,7 @@ nav:
   - Error bars: errors.md
   - Latent fields: fields.md
   - Discrete unknowns and modes: discrete.md
+  - Hidden series: series.md
   - Black boxes: black_boxes.md
   - Densities: densities.md
   - Benchmarks: benchmarks.md
