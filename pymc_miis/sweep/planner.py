@@ -41,9 +41,8 @@ class _Planner:
 
     def plan(self) -> Plan:
         blocks = self._blocks()
-        arguments = (self._problem.marginal, blocks)
-        names = self._options.names
-        offers = {x.name: self._ask(x, names, x.accompany, *arguments) for x in self._allowed()}
+        names, problem = self._options.names, self._problem.marginal
+        offers = {x.name: self._ask(x, names, x.accompany, problem) for x in self._allowed()}
         beside = {name: moves for name, moves in offers.items() if moves}
         # What those moves mix, more rounds of a region's own would not.
         swapped = [x.elements[0] for moves in beside.values() for x in moves]

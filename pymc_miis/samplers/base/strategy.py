@@ -96,8 +96,8 @@ class Strategy:
         """
         return None
 
-    def accompany(self, problem: Problem, blocks: Sequence[BlockPlan]) -> list[MovePlan]:
-        """Offer moves that run in every sweep, beside whatever updates the `blocks`."""
+    def accompany(self, problem: Problem) -> list[MovePlan]:
+        """Offer moves that run in every sweep, beside whatever updates the blocks."""
         return []
 
     def plan_region(

@@ -1,5 +1,7 @@
 """The default proposal for continuous groups: a standard normal under a chain of transforms."""
 
+from typing import Self
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -10,6 +12,7 @@ from pymc_miis.density.store import Prior
 from pymc_miis.kernel import Cloud
 from pymc_miis.native.calls import Call, routine
 from pymc_miis.native.structs import Floats, Places2
+from pymc_miis.samplers.base.builder import Builder
 from pymc_miis.samplers.base.move import Carry
 from pymc_miis.samplers.base.proposal import Conditional
 from pymc_miis.samplers.base.switches import Switches
@@ -82,6 +85,12 @@ class IndependenceProposal(FittedProposer):
         self.modes = ModeMixture(cloud, self.normal[0], self.placed)
         self.local = CrankNicolson(n_groups, size, is_free and switches.allows("importance.pcn"))
         self._previous = np.ones(n_groups)
+
+    @classmethod
+    def of_leaders(cls, cloud: Cloud, view: Conditional, builder: Builder) -> Self:
+        """For the first coordinates of a cloud whose others are carried."""
+        prior, switches = builder.joint.prior_draws, builder.options.switches
+        return cls(cloud, view, follows=False, is_free=True, prior=prior, switches=switches)
 
     def restart(self, centre: NDArray, root: NDArray) -> None:
         super().restart(centre, root)

@@ -61,14 +61,7 @@ class HyperparameterPlan(MovePlan):
         carried = np.setdiff1d(members, self.elements)
         cloud = builder.cloud(np.append(self.elements, carried)[None], self.n_particles, random)
         view = builder.conditional(densities.target(self.elements), self.n_particles, random)
-        proposer = IndependenceProposal(
-            cloud,
-            view,
-            follows=False,
-            is_free=True,
-            prior=builder.joint.prior_draws,
-            switches=builder.options.switches,
-        )
+        proposer = IndependenceProposal.of_leaders(cloud, view, builder)
         joint = densities.target(members[None])
         field = approximation_of(builder, self.field)
         carry = JointUpdate(cloud, field, self.elements.size, joint)

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +15,7 @@ from pymc_miis.native.calls import Call, callback
 from pymc_miis.native.random import Random
 from pymc_miis.samplers.base.builder import Builder
 from pymc_miis.samplers.base.move import Move, Proposer, Stay
-from pymc_miis.samplers.base.plans import BlockPlan, MovePlan
+from pymc_miis.samplers.base.plans import MovePlan
 from pymc_miis.samplers.base.strategy import NotApplicable, Problem, Strategy
 from pymc_miis.structure import components
 from pymc_miis.structure.components import Parts, reordered
@@ -63,7 +62,7 @@ class Relabelling(Strategy):
     name = "relabelling"
     shortcut = Shortcut.SEARCHES
 
-    def accompany(self, problem: Problem, blocks: Sequence[BlockPlan]) -> list[MovePlan]:
+    def accompany(self, problem: Problem) -> list[MovePlan]:
         graph, options = problem.graph, problem.options
         if not _may_be_mixture(graph):
             raise NotApplicable("the model has neither labels nor a mixture")

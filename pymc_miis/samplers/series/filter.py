@@ -97,16 +97,12 @@ class Filter(Struct):
         self.loops = np.hstack([np.reshape(code.addresses, (-1, 3)), proposals])[stages.kinds]
         anchors = [layout.VALUE if x.anchor < 0 else layout.OUTGOING + x.anchor for x in templates]
         self.anchors = np.array(anchors)[stages.kinds]
-        self.widths, self._table, self.table_starts = (
-            stages.widths,
-            stages.table,
-            stages.table_starts,
-        )
+        self.widths = stages.widths
+        self._table = stages.table
+        self.table_starts = stages.table_starts
         self.values = np.append(stages.numbers, np.zeros(len(stages.given)))
-        self.tables, self._settings = (
-            np.zeros(len(stages.table)),
-            np.zeros(layout.SHARES + layout.N_PARTS),
-        )
+        self.tables = np.zeros(len(stages.table))
+        self._settings = np.zeros(layout.SHARES + layout.N_PARTS)
         self.starts = np.cumsum([0, *(layout.OUTGOING + stages.widths)])
         # Pages that a smaller count never touches take no memory.
         self.work, self.history = (np.zeros(x * most) for x in (code.n_rows, self.starts[-1]))
@@ -169,12 +165,9 @@ def run(filter: Filter) -> None:
         )
     filter.path_score = 0.0
     for stage in range(last, -1, -1):
-        filter.path[stage] = row(filter.history, filter.starts[stage] + layout.VALUE, filter.count)[
-            slot
-        ]
-        filter.path_score += row(filter.history, filter.starts[stage] + layout.SCORE, filter.count)[
-            slot
-        ]
+        first = filter.starts[stage]
+        filter.path[stage] = row(filter.history, first + layout.VALUE, count)[slot]
+        filter.path_score += row(filter.history, first + layout.SCORE, count)[slot]
         slot = filter.ancestors[stage * count + slot]
 
 
@@ -209,10 +202,8 @@ def gather(filter: Filter, stage: int, particles: Places) -> None:
 def _fit(filter: Filter, stage: int) -> None:
     """When to stop depends on all the particles' pasts alike, and on none of their values."""
     count, work, settings = filter.count, filter.work, filter._settings
-    settings[layout.CENTRE], settings[layout.SPACING] = (
-        filter.centres[stage],
-        filter.spacings[stage],
-    )
+    settings[layout.CENTRE] = filter.centres[stage]
+    settings[layout.SPACING] = filter.spacings[stage]
     batched.copy(settings[layout.SHARES :], filter.shares[stage])
     call(filter, stage, layout.PREPARE, work, work, count)
     call(filter, stage, layout.BEGIN, work, work, count)
@@ -223,10 +214,8 @@ def _fit(filter: Filter, stage: int) -> None:
         is_blind = shares[layout.BLIND_PART] > shares[layout.GUIDED_PART]
         settings[layout.FOLLOWS_BLIND] = is_aiming or is_blind
         for n in range(3):
-            probes, scores = (
-                row(work, layout.PROBES + n, count),
-                row(work, layout.PROBED + 2 * n, count),
-            )
+            probes = row(work, layout.PROBES + n, count)
+            scores = row(work, layout.PROBED + 2 * n, count)
             call(filter, stage, layout.EVALUATE, probes, scores, count)
         call(filter, stage, layout.FIT, work, work, count)
         misfits, total = row(work, layout.MISFIT, count), 0.0
@@ -241,17 +230,13 @@ def _draw(filter: Filter, stage: int, slot: int) -> None:
     """The uniforms are a lattice with a random shift, so each alone is uniform."""
     count, work, first = filter.count, filter.work, filter.starts[stage]
     shift = uniform(filter.random) if slot < 0 else _place_of(filter, stage, slot) - slot * _GOLDEN
-    places, values = (
-        row(work, layout.PLACES, count),
-        row(filter.history, first + layout.VALUE, count),
-    )
+    places = row(work, layout.PLACES, count)
+    values = row(filter.history, first + layout.VALUE, count)
     for n in range(count):
         place = n * _GOLDEN + shift
         places[n], values[n] = place - np.floor(place), np.nan
-    share, learnt = (
-        filter.shares[stage, layout.LEARNT_PART],
-        row(work, layout.DENSITIES + layout.LEARNT_PART, count),
-    )
+    share = filter.shares[stage, layout.LEARNT_PART]
+    learnt = row(work, layout.DENSITIES + layout.LEARNT_PART, count)
     for n in range(count if share else 0):
         if places[n] > 1 - share:
             values[n] = histograms.quantile(
@@ -264,22 +249,10 @@ def _draw(filter: Filter, stage: int, slot: int) -> None:
         histograms.fill_densities(filter.histograms, stage, values, share, learnt)
     else:
         batched.clear(learnt)
-    call(
-        filter,
-        stage,
-        layout.EVALUATE,
-        values,
-        row(filter.history, first + layout.SCORE, count),
-        count,
-    )
-    call(
-        filter,
-        stage,
-        layout.ADVANCE,
-        values,
-        row(filter.history, first + layout.OUTGOING, count),
-        count,
-    )
+    scores = row(filter.history, first + layout.SCORE, count)
+    outgoing = row(filter.history, first + layout.OUTGOING, count)
+    call(filter, stage, layout.EVALUATE, values, scores, count)
+    call(filter, stage, layout.ADVANCE, values, outgoing, count)
 
 
 @inner
@@ -289,10 +262,8 @@ def _place_of(filter: Filter, stage: int, slot: int) -> float:
     filter._settings[layout.RETAINED] = value = filter.path[stage]
     filter._settings[layout.WITHIN] = uniform(filter.random)
     call(filter, stage, layout.LOCATE, work, work, count)
-    blind, guided = (
-        work[layout.DENSITIES * count + slot],
-        work[(layout.DENSITIES + 1) * count + slot],
-    )
+    blind = work[layout.DENSITIES * count + slot]
+    guided = work[(layout.DENSITIES + 1) * count + slot]
     level, learnt = histograms.level_and_density(filter.histograms.knots[stage], value)
     which = uniform(filter.random) * (blind + guided + learnt * shares[layout.LEARNT_PART])
     if which < blind:
@@ -308,10 +279,8 @@ def _weigh(filter: Filter, stage: int) -> bool:
     count, first = filter.count, filter.starts[stage]
     scores = row(filter.history, first + layout.SCORE, count)
     weights = row(filter.history, first + layout.WEIGHT, count)
-    parts, densities = (
-        filter.work[layout.DENSITIES * count :],
-        row(filter.work, layout.PLACES, count),
-    )
+    parts = filter.work[layout.DENSITIES * count :]
+    densities = row(filter.work, layout.PLACES, count)
     highest = -np.inf
     for n in range(count):
         highest = scores[n] if scores[n] > highest else highest

@@ -38,8 +38,8 @@ class Likelihood(Stateful):
 
     Attributes
     ----------
-    count, variance
-        The particles that the log estimate needs, and its variance when that was last measured.
+    count
+        The particles that the log estimate needs.
     """
 
     def __init__(
@@ -47,16 +47,15 @@ class Likelihood(Stateful):
     ) -> None:
         self.stages, self.filter, self._state = stages, Filter(stages, random), state
         self.given = given_values(densities, stages, np.empty(0, int))
-        self.count, self.variance, self._n_tunings = self.filter.count, 0.0, 0
+        self.count, self._n_tunings = self.filter.count, 0
 
     def cost(self) -> float:
         return filter_cost(self.stages, self.count)
 
     def load(self, state: NDArray) -> None:
         if self.stages.given:
-            self.filter.values[len(self.stages.numbers) :] = self.given(state, np.empty((0, 1)))[
-                :, 0
-            ]
+            given = self.given(state, np.empty((0, 1)))
+            self.filter.values[len(self.stages.numbers) :] = given[:, 0]
         self.filter.load()
 
     def run(self, retained: NDArray | None = None) -> float:
@@ -83,9 +82,9 @@ class Likelihood(Stateful):
     def tune(self) -> None:
         self.filter.histograms.refit()
         self.load(self._state)
-        self.variance = self.measure()
+        variance = self.measure()
         gain = max(_FIRST_GAIN / (1 + self._n_tunings / 4), _LAST_GAIN)
-        wanted = self.count * np.clip((self.variance / _BEST_VARIANCE) ** gain, 0.5, 2.0)
+        wanted = self.count * np.clip((variance / _BEST_VARIANCE) ** gain, 0.5, 2.0)
         self.count = int(
             np.clip(round(wanted / 8) * 8, FEWEST_PARTICLES, most_particles(self.stages))
         )

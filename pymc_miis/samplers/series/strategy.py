@@ -64,14 +64,7 @@ class ParameterPlan(MovePlan):
         members = np.append(self.elements, stages.elements)[None]
         cloud, joint = builder.cloud(members, self.n_particles, random), densities.target(members)
         view = builder.conditional(densities.target(self.elements), self.n_particles, random)
-        proposer = NoisyProposal(
-            cloud,
-            view,
-            follows=False,
-            is_free=True,
-            prior=builder.joint.prior_draws,
-            switches=builder.options.switches,
-        )
+        proposer = NoisyProposal.of_leaders(cloud, view, builder)
         given = given_values(densities, stages, self.elements[0])
         carry = FilterEach(cloud, joint, _likelihood(builder, stages, random), given)
         return ParameterUpdate(proposer, carry, joint)
