@@ -58,6 +58,7 @@ from pymc_miis._compat.rewrites import (
     simplify_for_gradient,
     with_truths_counted,
     without_dims,
+    without_idle_draws,
 )
 from pymc_miis._compat.running import (
     compile_function,
@@ -130,4 +131,5 @@ __all__ = [
     "warning_once",
     "with_truths_counted",
     "without_dims",
+    "without_idle_draws",
 ]

@@ -7,14 +7,17 @@ from typing import Any
 import numpy as np
 import pytensor
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch
+from pymc.pytensorf import collect_default_updates
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
-from pytensor.graph.replace import clone_replace, vectorize_graph
+from pytensor.graph.replace import clone_replace, graph_replace, vectorize_graph
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.basic import infer_shape_db
 from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.rewriting.shape import ShapeFeature
 
 from pymc_miis._compat.ops import adds_truths, inner_graph, is_pytensors_own, is_tensor, op_name
 
@@ -92,6 +95,19 @@ def without_dims(outputs: Sequence[Variable]) -> list[Variable]:
     if not any(hasattr(x.type, "dims") for x in ancestors(outputs)):
         return list(outputs)
     return simplify_for_gradient(_rewrite(outputs, ("lower_xtensor",)))
+
+
+def without_idle_draws(output: Variable) -> Variable:
+    """Infer the shapes that a graph reads from random draws, as a mixture's `pm.logp` may."""
+    if not collect_default_updates([output]):
+        return output
+    shapes = [x for x in ancestors([output]) if x.owner and op_name(x.owner.op) == "Shape"]
+    graph = pytensor.graph.FunctionGraph(
+        outputs=shapes, features=[ShapeFeature()], copy_inputs=False
+    )
+    with without_compiler():
+        infer_shape_db.default_query.rewrite(graph)
+    return graph_replace([output], dict(zip(shapes, graph.outputs, strict=True)), strict=False)[0]
 
 
 def _rewrite(outputs: Sequence[Variable], include: tuple[str, ...], **query: Any) -> list[Variable]:

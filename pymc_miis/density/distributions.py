@@ -86,6 +86,7 @@ class VariableProposal(VariableDraws):
             jacobians = [self._transform.log_jac_det(self._value, *variable.owner.inputs)]
         density = pm.logp(self._distribution, self._constrained, warn_rvs=False)
         graphs = model.replace_rvs_by_values([density, *jacobians])
+        graphs = [_compat.without_idle_draws(x) for x in graphs]
         if collect_default_updates(graphs):
             raise ValueError(
                 f"{self._label} has a random parameter that is no variable of the model. "

@@ -123,7 +123,7 @@ class ModelGraph:
 
         owners, moved = model.free_RVs + model.observed_RVs + model.potentials, set(sampled)
         relevant = [
-            (owner.name, density)
+            (owner.name, _compat.without_idle_draws(density))
             for owner, density in zip(owners, model.logp(sum=False), strict=True)
             if not self.names_behind(density).isdisjoint(moved)
         ]

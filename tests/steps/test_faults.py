@@ -62,6 +62,13 @@ def test_random_densities_are_refused():
         miis.MIISGibbs()
 
 
+def test_a_draw_that_only_lends_its_shape_leaves_a_density_exact():
+    with pm.Model():
+        rate = pm.Gamma("rate", 2, 1, shape=3)
+        pm.Potential("y", pm.logp(pm.ZeroInflatedPoisson.dist(0.5, rate), [1, 2, 3]))
+        assert_means(sample(miis.MIISGibbs()), {"rate": np.array([3, 4, 5]) / 2})
+
+
 def test_storage_is_small_by_default_and_refused_when_it_cannot_fit(caplog):
     with pm.Model():
         pm.Normal("x", shape=5000)

@@ -17,13 +17,6 @@ from tests.models.series import smoothed
 LENGTH, N_RUNS = 6, 6000
 COUNTS, REALS = np.arange(0.0, 150), np.linspace(-15, 15, 1501)
 DATA = np.array([0, 3, 0, 1, 9, 2])
-
-
-def _inflated(x, mean):
-    """No bound can be proved of it."""
-    return pt.log(0.4 * pt.eq(x, 0) + 0.6 * pt.exp(pm.logp(pm.Poisson.dist(mean), x)))
-
-
 # The states, the law of one given the last, and that of an observation.
 CASES = {
     "rare": (COUNTS, lambda x: pm.Poisson.dist(0.2 * x + 0.05), lambda x: pm.Poisson.dist(x + 1)),
@@ -39,7 +32,7 @@ CASES = {
     ),
     "inflated": (
         COUNTS,
-        lambda x: pm.CustomDist.dist(x + 6, logp=_inflated, dtype="int64"),
+        lambda x: pm.ZeroInflatedPoisson.dist(0.6, x + 6),
         lambda x: pm.Poisson.dist(0.5 * x + 0.3),
     ),
     "heavy": (REALS, lambda x: pm.StudentT.dist(2, mu=x, sigma=0.5), lambda x: pm.Normal.dist(x)),
