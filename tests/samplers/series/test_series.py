@@ -168,6 +168,8 @@ def test_ranks_of_simulated_epidemics_are_uniform():
         (drawn[0][:, 2], new[2]),
         (drawn[0].sum(1), new.sum(0)),
         (4 + np.subtract(*drawn).sum(1), ill[-1]),
+        # The likelihood shows what no single state does (Modrák and others, 2023).
+        (stats.binom.logpmf(y, drawn[0], 0.4).sum(1), stats.binom.logpmf(y, new, 0.4).sum(0)),
     ]
     for draws, truth in pairs:
         ranks = (draws < truth).sum(0) + rng.random(count) * (1 + (draws == truth).sum(0))
