@@ -103,7 +103,8 @@ class Precision:
             left = sum(map(abs, rows.scaled), abs(rows.factor))
             first, *others = (abs(x) for x in rows.predictors.values())
             possible.append(self._pairs(left, None, sum(others, first))[0])
-        self._addends = np.unique(np.concatenate(possible))
+        # Asked for counts, NumPy sorts. Its hashing takes many times as long on millions of keys.
+        self._addends = np.unique(np.concatenate(possible), return_counts=True)[0]
         if not 0 < len(self._addends) <= _MOST_ADDENDS:
             raise NoField
         self._lay_out(coordinates, most)
