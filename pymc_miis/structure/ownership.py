@@ -78,11 +78,12 @@ def _draws(variable: Variable) -> bool:
 def _is_flat(model: Model, variable: Variable, within_bounds: bool) -> bool:
     """Say whether the log density ignores its value or, `within_bounds`, only rules some out."""
     value = model.rvs_to_values[variable]
+    # A law of several variables, as pymc-extras' marginalize makes, may put all in one's term.
+    joint = [x for x in model.basic_RVs if x.owner is variable.owner]
     try:
-        (density,) = model.logp([variable], jacobian=False, sum=False)
+        waiting, seen = list(model.logp(joint, jacobian=False, sum=False)), set()
     except NotImplementedError:
         return True
-    waiting, seen = [density], set()
     while waiting:
         if (part := waiting.pop()) is value:
             return False

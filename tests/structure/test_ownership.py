@@ -7,7 +7,9 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 from pymc.distributions.distribution import Continuous
+from pymc.logprob.abstract import MeasurableOp, _logprob
 from pymc.step_methods.compound import BlockedStep, Competence
+from pytensor.compile.builders import OpFromGraph
 from pytensor.tensor.random.op import RandomVariable
 
 import pymc_miis as miis
@@ -105,6 +107,25 @@ def test_priors_that_are_meant_to_be_flat_are_sampled():
         pm.Potential("priors", -((flat("e") - 5) ** 2) - (hidden("f") - 6) ** 2)
         idata = sample(miis.MIISGibbs(), 600)
     assert_means(idata, dict(zip("abcdef", range(1, 7), strict=True)))
+
+
+def test_a_variable_whose_density_is_in_its_siblings_term_is_sampled():
+    """That is how pymc-extras writes the variables that depend on one that it has summed out."""
+
+    class Pair(OpFromGraph, MeasurableOp):
+        pass
+
+    @_logprob.register(Pair)
+    def joint(op, values, centre, **_):
+        y, x = values
+        return -((x - centre) ** 2 + (y - x) ** 2) / 2, pt.constant(0.0)
+
+    with pm.Model() as model:
+        centre = pt.dscalar()
+        y, x = Pair([centre], [centre + 1, centre + 2])(pm.Normal("centre"))
+        model.register_rv(y, "y", observed=3.0)
+        model.register_rv(x, "x", initval=0.0)
+        assert_means(sample(miis.MIISGibbs(), 300), {"centre": 1, "x": 2})
 
 
 def test_a_claimed_variable_with_a_real_logp_is_sampled():
