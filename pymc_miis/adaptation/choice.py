@@ -17,6 +17,7 @@ Way = TypeVar("Way", bound=Hashable)
 # gain nothing by that, and the structure that a rival uses makes its means far more precise.
 _TIE = 2.0
 _SLOWEST_USEFUL = 20.0  # beyond this autocorrelation time, a default run is too short to use
+_WANTED_TIME = 3.0  # and up to this one, it is ample
 _USUAL_RUN = 4000  # draws
 _TRIAL_BUDGET = 40.0  # effective draws that a trial may waste; NUTS's own warm-up has over 100
 _FITTING_BUDGET = 150.0  # of the baseline's effective draws, for a rival's fits in Python
@@ -77,6 +78,15 @@ def choose(table: Mapping[Way, Measurement]) -> Way:
     return next(way for way, rating in ratings.items() if _TIE * rating >= max(ratings.values()))
 
 
+def may_stick(time: float) -> bool:
+    """Say whether a rival's fit is poor, given the autocorrelation time of one round.
+
+    A move from a poor fit stays for long in the tails that the fit lacks. Warm-up is too short to
+    meet those, so such a move's rating is too high.
+    """
+    return round(time / _WANTED_TIME) > 1
+
+
 def is_healthy(typical_time: float) -> bool:
     """Say whether a move is worth keeping beside another, given its median element's time."""
     return typical_time < _SLOWEST_USEFUL
@@ -124,5 +134,5 @@ def repeats(time: float, cost: float) -> int:
     counts = np.arange(1, _MOST_REPEATS + 1)
     left = ((time - 1) / (time + 1)) ** counts
     best = counts[np.argmin((1 + left) / (1 - left) * (DRAW_COST + counts * cost))]
-    wanted = min(max(round(time / 3), best), _MOST_REPEATS)
+    wanted = min(max(round(time / _WANTED_TIME), best), _MOST_REPEATS)
     return int(max(min(wanted, _REPEATS_BUDGET // (cost + 1)), 1))

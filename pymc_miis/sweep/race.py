@@ -268,7 +268,7 @@ class Race(Stateful):
             return False
         mixing = self._mixing()
         table = {way: self._measure(way, mixing) for way in ways}
-        leader = choice.choose({way: table[way] for way in self._eligible(ways, mixing)})
+        leader = self._leader({way: table[way] for way in self._eligible(ways, mixing)}, mixing)
         self._best_rating = float(np.nan_to_num(table[leader].rating))
         if pace := table.get(Composition((self.baseline,), False)):  # type: ignore[arg-type]
             self._fitting_budget = choice.fitting_budget(pace)
@@ -282,6 +282,15 @@ class Race(Stateful):
         self._lead(leader, self._repeats(leader, mixing))
         self._set_ration(leader, table, is_last)
         return self._settings() != before
+
+    def _leader(self, table: dict[Composition, Measurement], mixing: Mixing) -> Composition:
+        """A rival that may stick keeps the baseline in every round, if that is level too."""
+        first = choice.choose(table)
+        if not choice.may_stick(mixing.autocorrelation_time(_entrants(first))):
+            return first
+        both = {*_entrants(first), self.baseline}
+        guarded = {way: found for way, found in table.items() if set(_entrants(way)) == both}
+        return choice.choose(guarded | table)
 
     def _eligible(self, ways: list[Composition], mixing: Mixing) -> list[Composition]:
         """Health comes before speed: a move that hardly moves is out, if any other does.

@@ -55,6 +55,26 @@ def test_a_rival_that_stands_still_loses_however_cheap_it_is(monkeypatch):
     assert_means(idata, {"x": [2.0, 5.0]})
 
 
+def test_a_rival_that_often_stays_put_keeps_the_baseline_although_it_is_level(monkeypatch):
+    def hesitate(proposer):
+        cloud = proposer.cloud
+        if cloud.random.generator.random() < 0.75:
+            cloud.log_correction[np.arange(cloud.points.shape[2]) != cloud.slot[:, None]] = -np.inf
+
+    def n_guarded():
+        idata = sample(step, 400, tune=300, chains=8, model=target.model)
+        assert_means(idata, target.means, slack=1e-6)
+        table = miis.diagnose(idata, show="choice").pivot(index="chain", columns="strategies")
+        is_level = 2 * table["rating"]["latent_gaussian"] > table["rating"].max(axis=1)
+        return (is_level & (table["outcome"]["nuts + latent_gaussian"] == "chosen")).sum()
+
+    target = targets.funnel()
+    step = miis.MIISGibbs(model=target.model)
+    assert n_guarded() == 0
+    sabotage(monkeypatch, IndependenceProposal, hesitate)
+    assert n_guarded() > 0
+
+
 def test_a_product_of_two_regressions_under_sparse_priors():
     """A trend with kinks times a season. Either can be fitted to a far value of the other."""
     rng, t = np.random.default_rng(3), np.linspace(0, 1, 400)
