@@ -18,6 +18,7 @@ from pytensor.link.vm import VMLinker
 from pymc_miis._compat.ops import is_black_box, operations
 from pymc_miis._compat.rewrites import inline, simplified_inner_graph, without_compiler
 from pymc_miis._compat.ufuncs import light_rewriter, numpy_function
+from pymc_miis.activity import doing
 
 
 def perform(node: Apply, values: Sequence[Any]) -> list[Any]:
@@ -73,6 +74,7 @@ def compiled_mode() -> Mode:
     return get_mode("NUMBA")
 
 
+@doing("compiling a part of the model with PyTensor")
 def compile_function(
     inputs: Sequence[Variable], outputs: Sequence[Variable], options: dict[str, Any]
 ) -> Callable[..., list[Any]]:

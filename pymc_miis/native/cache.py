@@ -25,6 +25,7 @@ from numba.core.ccallback import CFunc
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.serialize import dumps
 
+from pymc_miis.activity import doing
 from pymc_miis.native import pruning
 from pymc_miis.native.sources import digest
 
@@ -84,13 +85,17 @@ class _Cache(FunctionCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         self._cache_file = _Entries(Path(self.cache_path), function)
+        self._compiling = contextlib.ExitStack()  # numba does that between a miss and a save
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         with contextlib.suppress(Exception):
-            return super().load_overload(sig, target_context)
+            if (found := super().load_overload(sig, target_context)) is not None:
+                return found
+        self._compiling.enter_context(doing("compiling the sampler, once for this machine"))
         return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
+        self._compiling.close()
         with contextlib.suppress(Exception):
             super().save_overload(sig, data)
 

@@ -7,6 +7,7 @@ from typing import Any
 import llvmlite.binding as llvm
 from numba.core.registry import cpu_target
 
+from pymc_miis.activity import doing
 from pymc_miis.native import functions
 
 _COMPILING = threading.Lock()
@@ -21,6 +22,7 @@ def processor() -> tuple[str, str]:
     return name, features
 
 
+@doing("compiling the model's density")
 def compile_module(text: str, names: list[str]) -> tuple[list[int], Any]:
     """Return some functions' addresses, and the engine that must live as long as they are used."""
     with _COMPILING:

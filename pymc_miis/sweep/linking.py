@@ -7,6 +7,7 @@ drawn before anything else reads them.
 
 import itertools
 
+from pymc_miis.activity import doing
 from pymc_miis.adaptation.mixing import Jumps
 from pymc_miis.native.calls import Call, series
 from pymc_miis.record import format as record
@@ -18,6 +19,7 @@ from pymc_miis.sweep.gradients import gradient_calls
 from pymc_miis.sweep.scores import ScoreMap, Scores
 
 
+@doing("putting the moves together")
 def link(chain: Chain, learning: bool, recording: bool) -> Call:
     """Return the sweep. It tunes the moves if `learning`, and fills all stats if `recording`."""
     return series(_Linker(chain, learning, recording).calls())

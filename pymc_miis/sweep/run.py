@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_miis.activity import doing
 from pymc_miis.adaptation.initialisation import (
     JITTER,
     MOST_INITIAL_JUMPS,
@@ -49,6 +50,7 @@ class Run(Stateful):
 
     unsaved = ("_sweep", "_recording")
 
+    @doing("setting up a chain")
     def __init__(self, sampler: Sampler, rng: np.random.Generator, n_threads: int) -> None:
         self.chain = Chain(sampler, rng, n_threads)
         self._memo = memo_of(sampler.graph)
@@ -122,6 +124,7 @@ class Run(Stateful):
             self._end_window()
         return stats
 
+    @doing("finding the bulk of the posterior")
     def _begin(self, learning: bool) -> None:
         chain, graph, state = self.chain, self._graph, self.chain.state
         # As in PyMC, a start where the density is not finite is given several shifts.
@@ -199,6 +202,7 @@ class Run(Stateful):
                 return race.fit(entrant, action, may_stop)
         return bool(action())
 
+    @doing("checking the compiled density against PyMC's")
     @np.errstate(all="ignore")
     def _verify(self, moves: list[Move]) -> None:
         for move in moves:
@@ -206,6 +210,7 @@ class Run(Stateful):
             if not move.carry.verify():
                 self._sweep = None
 
+    @doing("fitting the proposals")
     @np.errstate(all="ignore")
     def _end_window(self) -> None:
         now = self.n_sweeps
@@ -242,6 +247,7 @@ class Run(Stateful):
         for race in self._races:
             race.fade(factor)
 
+    @doing("ending warm-up, with a search for walls, traps and far tails")
     def _freeze(self) -> None:
         chain, self.is_frozen, self._n_tuned = self.chain, True, self.n_sweeps * self._adapts
         if self._adapts and self.n_sweeps:
