@@ -44,10 +44,12 @@ from pymc_miis._compat.protocol import (
     LiveTypes,
     SamplingCall,
     StepState,
+    end_of_sampling_call,
     is_called_by_pymc,
     is_chain_process,
     other_step_classes,
     sampling_call,
+    step_registries,
     warning_once,
 )
 from pymc_miis._compat.results import loo_result
@@ -88,6 +90,7 @@ __all__ = [
     "defining_graph",
     "dense",
     "depends_on_mode",
+    "end_of_sampling_call",
     "evaluate",
     "has_black_box",
     "imputed_part",
@@ -126,6 +129,7 @@ __all__ = [
     "simplify",
     "simplify_for_gradient",
     "stand_in",
+    "step_registries",
     "stored_value",
     "truncation_bounds",
     "warning_once",

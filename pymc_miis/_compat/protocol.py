@@ -3,8 +3,11 @@
 import inspect
 import multiprocessing
 import os
+import sys
+import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from types import FrameType
 from typing import Any
 
 import numpy as np
@@ -32,6 +35,7 @@ class SamplingCall:
     start_method: str | None
     custom_trace: bool
     copies_stats: bool
+    is_quiet: bool = False
     model: Any = field(default=None, compare=False)
 
     @property
@@ -44,18 +48,18 @@ def is_chain_process() -> bool:
     return multiprocessing.parent_process() is not None
 
 
-def _locals_of_pymc() -> list[dict[str, Any]]:
-    """Return the local variables of PyMC's functions that are calling us, the nearest first."""
-    frame, found = inspect.currentframe(), []
+def _frames_of_pymc(frame: FrameType | None) -> list[FrameType]:
+    """Return the frames of PyMC's functions that are calling `frame`, the nearest first."""
+    found = []
     while frame is not None:
         if str(frame.f_globals.get("__name__")).partition(".")[0] == "pymc":
-            found.append(frame.f_locals)
+            found.append(frame)
         frame = frame.f_back
     return found
 
 
 def is_called_by_pymc() -> bool:
-    return bool(_locals_of_pymc())
+    return bool(_frames_of_pymc(inspect.currentframe()))
 
 
 def sampling_call() -> SamplingCall | None:
@@ -64,7 +68,7 @@ def sampling_call() -> SamplingCall | None:
     This relies on the names of `pm.sample`'s arguments, and on no function's name or place. They
     are only hints: a step must be right, and warn, without them.
     """
-    scopes = _locals_of_pymc()
+    scopes = [frame.f_locals for frame in _frames_of_pymc(inspect.currentframe())]
     # Inner functions have a `draws` too, which counts the warm-up, but have no `cores` beside it.
     counts = ("draws", "chains", "cores")
     main = next((x for x in scopes if all(_is_count(x.get(name)) for name in counts)), None)
@@ -86,18 +90,37 @@ def sampling_call() -> SamplingCall | None:
         context if isinstance(context, str | None) else context.get_start_method(),
         custom_trace,
         is_known and not custom_trace and main["callback"] is None,
+        bool(main.get("quiet")) or not main.get("progressbar", True),
         model if hasattr(model, "value_vars") else None,
     )
+
+
+def end_of_sampling_call() -> Callable[[], bool]:
+    """Return a test, for any thread, of whether the PyMC function that is calling us has ended."""
+    outermost, thread = [_frames_of_pymc(inspect.currentframe())[-1]], threading.get_ident()
+
+    def is_over() -> bool:
+        if set(outermost).isdisjoint(_frames_of_pymc(sys._current_frames().get(thread))):
+            outermost.clear()  # the frame holds all the draws
+        return not outermost
+
+    return is_over
 
 
 def _is_count(value: object) -> bool:
     return isinstance(value, int | np.integer)
 
 
+def step_registries() -> list[list[type]]:
+    """Return the lists from which `pm.sample` may choose steps. A plugin may have replaced one."""
+    modules = pm, pm.step_methods, pm.sampling.mcmc
+    found = [vars(module).get("STEP_METHODS") for module in modules]
+    return list({id(x): x for x in found if isinstance(x, list)}.values())
+
+
 def other_step_classes() -> list[type]:
     """List the step classes of other packages and of the user, registered with PyMC or not."""
-    # PyMC 5 reads the list at its root, which a plugin may have replaced.
-    found = [*pm.step_methods.STEP_METHODS, *vars(pm).get("STEP_METHODS", ())]
+    found = [step for registry in step_registries() for step in registry]
     waiting = [BlockedStep]
     while waiting:
         children = waiting.pop().__subclasses__()

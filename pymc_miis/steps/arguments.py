@@ -19,14 +19,20 @@ from pymc_miis.structure.ownership import owners
 # that no other step owns.
 Variables: TypeAlias = Variable | str | Collection[Variable | str] | None
 Strategies: TypeAlias = str | Collection[str] | Mapping[str, bool] | None
-_COMMON = (
-    "n_particles", "scheme", "store", "adapt", "backend", "on_error", "executor", "model",
-    "rng", "initial_point", "compile_kwargs",
-)  # fmt: skip
 
 
-def refuse_unknown(step: str, unknown: Mapping[str, Any], own: Collection[str]) -> None:
-    known = [*own, *_COMMON]
+def options_of(step: type) -> dict[str, Any]:
+    """Return a step's options that go by keyword, with their defaults."""
+    return dict(step.__init__.__kwdefaults__)  # type: ignore[misc]
+
+
+def unowned(model: Model) -> list[str]:
+    """Name the free variables whose prior is in no step of their own."""
+    owned = owners(model)
+    return [x.name for x in model.free_RVs if x.name not in owned]
+
+
+def refuse_unknown(step: str, unknown: Mapping[str, Any], known: Collection[str]) -> None:
     for name in unknown:
         close = difflib.get_close_matches(name, known, 1)
         advice = f"Did you mean {close[0]!r}?" if close else f"Its options are {', '.join(known)}."

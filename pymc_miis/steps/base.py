@@ -1,5 +1,6 @@
 """PyMC's step protocol, for both supported generations of PyMC."""
 
+import contextlib
 import functools
 import os
 import warnings
@@ -15,14 +16,14 @@ from pymc.util import get_random_generator
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
-from pymc_miis import _compat
+from pymc_miis import _compat, activity
 from pymc_miis.density.store import Densities
 from pymc_miis.density.workers import Workers
 from pymc_miis.graph.model import ModelGraph
 from pymc_miis.graph.shortcuts import Shortcut
 from pymc_miis.native.state import Record
 from pymc_miis.samplers.base.options import Options
-from pymc_miis.steps import display, parcel
+from pymc_miis.steps import display, parcel, waiting
 from pymc_miis.steps.arguments import checked_executor
 from pymc_miis.steps.fallback import Fallback, Notice
 from pymc_miis.steps.faults import Health, check_chain_storage, check_storage
@@ -33,6 +34,8 @@ from pymc_miis.sweep.run import Run
 
 Point = dict[str, NDArray]
 Seed = int | np.random.Generator | None
+_UNMARKED = contextlib.nullcontext()
+_FIRST_DRAWS = 3  # by the last of them, PyMC has compiled what records a draw
 _PLAIN_ESTIMATES = "From here on this run records no particles, only the draws themselves."
 
 
@@ -74,13 +77,22 @@ class MIISStep(BlockedStep):
     ) -> None:
         self._options, self._model, self._compile_kwargs = options, model, compile_kwargs or {}
         self._workers = None if executor is None else Workers(checked_executor(executor))
-        self.vars = [model.rvs_to_values[model[name]] for name in options.names]
-        self._fallback = Fallback(any(np.dtype(x.dtype).kind != "f" for x in self.vars))
+        self._vars = [model.rvs_to_values[model[name]] for name in options.names]
+        self._fallback = Fallback(any(np.dtype(x.dtype).kind != "f" for x in self._vars))
         # Another step that moves one of these is likely to hold its prior.
-        self._priorless = [x.name for x in self.vars if lacks_prior(model, model.values_to_rvs[x])]
+        self._priorless = [x.name for x in self._vars if lacks_prior(model, model.values_to_rvs[x])]
         self._expect(None)
-        self._build(initial_point)
+        with waiting.shown(options.quiet), activity.doing("reading the model"):
+            self._build(initial_point)
         self._restart(rng)
+
+    @property
+    def vars(self) -> list[Any]:  # type: ignore[override]
+        """The value variables that the step moves."""
+        # PyMC reads them first of all, before it compiles its own functions for some seconds.
+        if self._process == os.getpid() and not self._is_copy:
+            waiting.show_call(self._options.quiet)
+        return self._vars
 
     def _build(self, point: Point | None = None) -> None:
         point = point or _compat.initial_point(self._model)
@@ -97,7 +109,8 @@ class MIISStep(BlockedStep):
             self._model, options.names, point, self._compile_kwargs, options.backend, without
         )
         graph.rejections.is_on = options.on_error == "reject"
-        sampler = Sampler(Densities(graph, self._workers), options)
+        with activity.doing("looking for structure in the model"):
+            sampler = Sampler(Densities(graph, self._workers), options)
         check_storage(sampler.recorder.bytes_per_draw, None)
         graph.dependence.forget()
         self._sampler = sampler
@@ -111,7 +124,7 @@ class MIISStep(BlockedStep):
         return has_grown or graph.without != self._fallback.without or graph.data_changed(thorough)
 
     def _portable_state(self) -> dict[str, Any]:
-        return vars(self) | {"_run": None, "_saved": self.chain}
+        return self.__dict__ | {"_run": None, "_saved": self.chain}
 
     def _take_over(self, state: dict[str, Any]) -> None:
         self.__dict__ = state | {"_is_copy": True}
@@ -175,6 +188,8 @@ class MIISStep(BlockedStep):
         is_running = _compat.is_called_by_pymc() if is_elsewhere else _compat.sampling_call()
         if self._call is not None and not is_running:
             self._expect(None)  # that call is over, and the step is being driven by hand
+        if is_elsewhere:
+            activity.post_to(self._board)
         if is_elsewhere and self._workers is not None:
             self._workers.check_chain_processes("spawn" if self._is_copy else "fork")
         if call := self._call:
@@ -192,6 +207,7 @@ class MIISStep(BlockedStep):
         """Get ready for a new run, of which `call` is all that is known."""
         self._call = call and replace(call, model=None)
         self._process, self._is_copy = os.getpid(), False
+        self._board = waiting.show_call(self._options.quiet)
         self._health = Health(call.chains if call and not call.parallel else None)
         self._n_threads = min((call and call.threads_per_chain) or 1, _n_processors())
 
@@ -253,13 +269,15 @@ class MIISStep(BlockedStep):
         stats : list of one dict
         """
         # Another step may edit data in place.
-        if self._is_stale(thorough=len(self.vars) < len(point)):
+        if self._is_stale(thorough=len(self._vars) < len(point)):
             self._follow_changes(point)
         self._refuse_rivals(point)
         stats, notice = self._fallback.attempt(
             lambda: self._sweep(point, self.tune), lambda: self._start_again(point)
         )
         self.n_sweeps += 1
+        if self.n_sweeps == _FIRST_DRAWS:
+            activity.set_background("")
         self._n_tuned += self.tune
         moved = self._moved(point)
         self._left = {key: moved[key].copy() for key in self._priorless if self._is_watched}
@@ -292,12 +310,20 @@ class MIISStep(BlockedStep):
             # Keep the digits that a float32 point has lost, unless another step has moved it.
             if given.dtype.char != "f" or not np.array_equal(held.astype(np.float32), given):
                 held[...] = given
-        return run.sweep(warm_up, self.n_sweeps >= self._n_copied_draws)
+        with self._mark_of_sweep():
+            return run.sweep(warm_up, self.n_sweeps >= self._n_copied_draws)
+
+    def _mark_of_sweep(self) -> contextlib.AbstractContextManager[None]:
+        if self._sampler.graph.black_box_names:
+            return activity.doing("calling the model's black box")
+        if self.n_sweeps < _FIRST_DRAWS:
+            return activity.doing("taking a chain's first steps")
+        return _UNMARKED  # a mark would cost as much as a quick sweep, and the bar is moving
 
     def _moved(self, point: Point) -> Point:
         # PyMC records a point by position, so the keys keep their order.
         moved = dict(point)
-        for value in self.vars:
+        for value in self._vars:
             moved[value.name] = self._views[value.name].astype(value.type.dtype)
         return moved
 

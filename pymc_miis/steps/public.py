@@ -32,6 +32,9 @@ _COMMON = """n_particles : int, optional
         that in any case for points far from the bulk.
     executor : concurrent.futures.Executor, optional
         Makes the calls of a black box in parallel, in warm-up too. The draws do not change.
+    quiet : bool
+        Whether to say nothing of long waits. They are also silent in a `pm.sample` that is quiet
+        or has no progress bar, and if PyMC's logger is set above INFO.
     model : pymc.Model, optional
         By default, the model in context.
     rng : int or numpy.random.Generator, optional
@@ -48,7 +51,10 @@ _COMMON = """n_particles : int, optional
 _STRATEGIES = """strategies : str, list of str, or dict from names to bool, optional
         Strategies to force (True) or forbid (False), such as ``"nuts"`` or
         ``{"latent_gaussian": False}``. A forced one runs wherever it applies, in place of its
-        rivals, and it is an error if that is nowhere. By default, warm-up chooses."""
+        rivals, and it is an error if that is nowhere. By default, warm-up chooses.
+    target_accept : float, optional
+        The acceptance rate that NUTS's step size is tuned to, wherever NUTS runs. The default is
+        0.8. Divergences in warm-up raise it, up to 0.95."""
 
 
 def _with_common_parameters(cls: type) -> Any:
@@ -89,6 +95,7 @@ class MIISGibbs(MIISStep):
         blocks: Any = None,
         proposal: Any = None,
         strategies: Strategies = None,
+        target_accept: float | None = None,
         n_particles: int | None = None,
         scheme: str | None = None,
         store: str = "auto",
@@ -96,16 +103,28 @@ class MIISGibbs(MIISStep):
         backend: str = "auto",
         on_error: str = "raise",
         executor: Executor | None = None,
+        quiet: bool = False,
         model: Model | None = None,
         rng: Seed = None,
         initial_point: Point | None = None,
         compile_kwargs: dict[str, Any] | None = None,
         **unknown: Any,
     ) -> None:
-        checks.refuse_unknown("MIISGibbs", unknown, ("blocks", "proposal", "strategies"))
+        checks.refuse_unknown("MIISGibbs", unknown, checks.options_of(MIISGibbs))
         model = modelcontext(model)
         names = checks.variable_names(model, vars)
-        options = Options("MIISGibbs", names, n_particles, scheme, store, adapt, backend, on_error)
+        options = Options(
+            "MIISGibbs",
+            names,
+            n_particles,
+            scheme,
+            store,
+            adapt,
+            backend,
+            on_error,
+            target_accept,
+            quiet,
+        )
         options.blocks = None if blocks is None else checks.block_names(model, blocks, names)
         options.proposals = checks.proposals_by_name(model, proposal, names)
         options.switches = checks.checked_strategies(strategies)
@@ -139,6 +158,7 @@ class MIIS(MIISStep):
         proposal: Any = None,
         kernel: Kernel | None = None,
         strategies: Strategies = None,
+        target_accept: float | None = None,
         n_particles: int | None = None,
         scheme: str | None = None,
         store: str = "auto",
@@ -146,16 +166,28 @@ class MIIS(MIISStep):
         backend: str = "auto",
         on_error: str = "raise",
         executor: Executor | None = None,
+        quiet: bool = False,
         model: Model | None = None,
         rng: Seed = None,
         initial_point: Point | None = None,
         compile_kwargs: dict[str, Any] | None = None,
         **unknown: Any,
     ) -> None:
-        checks.refuse_unknown("MIIS", unknown, ("proposal", "kernel", "strategies"))
+        checks.refuse_unknown("MIIS", unknown, checks.options_of(MIIS))
         model = modelcontext(model)
         names = checks.variable_names(model, vars)
-        options = Options("MIIS", names, n_particles, scheme, store, adapt, backend, on_error)
+        options = Options(
+            "MIIS",
+            names,
+            n_particles,
+            scheme,
+            store,
+            adapt,
+            backend,
+            on_error,
+            target_accept,
+            quiet,
+        )
         options.blocks = [names]
         options.proposals = checks.proposals_by_name(model, proposal, names)
         options.switches = checks.checked_strategies(strategies)
@@ -196,17 +228,27 @@ class MIISRandomWalk(MIISStep):
         backend: str = "auto",
         on_error: str = "raise",
         executor: Executor | None = None,
+        quiet: bool = False,
         model: Model | None = None,
         rng: Seed = None,
         initial_point: Point | None = None,
         compile_kwargs: dict[str, Any] | None = None,
         **unknown: Any,
     ) -> None:
-        checks.refuse_unknown("MIISRandomWalk", unknown, ("cov",))
+        checks.refuse_unknown("MIISRandomWalk", unknown, checks.options_of(MIISRandomWalk))
         model = modelcontext(model)
         names = checks.variable_names(model, vars)
         options = Options(
-            "MIISRandomWalk", names, n_particles, scheme, store, adapt, backend, on_error
+            "MIISRandomWalk",
+            names,
+            n_particles,
+            scheme,
+            store,
+            adapt,
+            backend,
+            on_error,
+            None,
+            quiet,
         )
         options.blocks = [names]
         options.walk, options.covariance = True, cov

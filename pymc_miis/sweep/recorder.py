@@ -188,6 +188,7 @@ class Recorder:
                 "blocks": options.step == "MIISGibbs" and options.blocks is not None,
                 "fused": options.backend == "auto",
                 "proposal": bool(options.proposals),
+                "short_steps": bool((options.target_accept or 0) >= 0.99),
                 "whole": len(options.names) == len(graph.unknowns),
             },
             [name for name in sizes(layout.sloped) if graph.point_keys[name] == name],

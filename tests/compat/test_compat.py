@@ -21,7 +21,7 @@ def test_the_settings_of_pm_sample_can_be_read():
         pm.Normal("x")
         watch = {"callback": lambda **_: calls.append(_compat.sampling_call())}
         sample(miis.MIIS(), 3, tune=2, chains=1, cores=2, mp_ctx="fork", **watch)
-    assert calls[0] == _compat.SamplingCall(3, 2, 1, 1, 2, "fork", False, False)
+    assert calls[0] == _compat.SamplingCall(3, 2, 1, 1, 2, "fork", False, False, is_quiet=True)
     assert _compat.sampling_call() is None
 
 

@@ -19,7 +19,7 @@ from tests.helpers import IS_PYMC_6, ROOT, assert_means, sample
 @pytest.fixture
 def blind(monkeypatch):
     """Let nothing be learnt from the call stack."""
-    monkeypatch.setattr(_compat.protocol, "_locals_of_pymc", list)
+    monkeypatch.setattr(_compat.protocol, "_frames_of_pymc", lambda frame: [])
 
 
 @pytest.fixture

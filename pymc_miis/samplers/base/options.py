@@ -23,6 +23,8 @@ class Options:
     adapt: bool
     backend: str
     on_error: str = "raise"
+    target_accept: float | None = None
+    quiet: bool = False
     blocks: list[list[str]] | None = None
     proposals: dict[str, Any] = field(default_factory=dict)
     kernel: Kernel | None = None
@@ -47,6 +49,11 @@ class Options:
             raise ValueError(f'on_error is {self.on_error!r}. Pass "raise" or "reject".')
         if not isinstance(self.adapt, bool | np.bool_):
             raise ValueError(f"adapt is {self.adapt!r}. Pass True or False.")
+        target = self.target_accept
+        if target is not None and not (isinstance(target, float | np.floating) and 0 < target < 1):
+            raise ValueError(
+                f"target_accept is {target!r}. Pass a rate between 0 and 1, as in 0.95."
+            )
         if count is None:
             return
         if not isinstance(count, int | np.integer) or count < 2:

@@ -23,7 +23,7 @@ from pymc_miis.native.structs import Flags, Floats2
 from pymc_miis.samplers.base.gradient import GradientCache, remember
 from pymc_miis.samplers.base.hamiltonian import Hamiltonian
 from pymc_miis.samplers.base.move import Carry
-from pymc_miis.samplers.base.switches import Switches
+from pymc_miis.samplers.base.options import Options
 from pymc_miis.samplers.nuts import metric
 from pymc_miis.samplers.nuts.metric import Metric
 from pymc_miis.samplers.nuts.orbit import MOST_DEPTH, Orbit, build
@@ -43,6 +43,7 @@ class NoUTurn(Hamiltonian):
     orbit: Orbit
     step: StepSizes
     _diverged: Flags
+    _least_acceptance: float
     # Counts in which earlier windows fade.
     _n_updates: float
     _n_steps: float
@@ -53,11 +54,12 @@ class NoUTurn(Hamiltonian):
     _n_seen: int
 
     def __init__(
-        self, cloud: Cloud, gradient: GradientCache, is_angle: NDArray, switches: Switches
+        self, cloud: Cloud, gradient: GradientCache, is_angle: NDArray, options: Options
     ) -> None:
         super().__init__(cloud, gradient)
         _, size, count = cloud.points.shape
-        self._is_angle, self._switches = is_angle, switches
+        self._is_angle, self._switches = is_angle, options.switches
+        self._least_acceptance = float(options.target_accept or ACCEPTANCE)
         self.metric = Metric(size)
         self.orbit = Orbit(gradient, self.metric, cloud.random, count)
         self.step = StepSizes(0.5 * size**-0.25, highest=2.0)
@@ -238,7 +240,8 @@ class NoUTurn(Hamiltonian):
         self.iteration += 1
         # Divergences raise the target, as a user would raise `target_accept`.
         caution = _CAUTION * self._divergence_rate * (self.iteration > _UNTUNED)
-        target = min(ACCEPTANCE + caution, _HIGHEST_ACCEPTANCE)
+        least = self._least_acceptance
+        target = max(least, min(least + caution, _HIGHEST_ACCEPTANCE))
         step_size.adapt(self.step, 0, self.orbit.acceptance - target)
         self._n_updates += 1
         self._n_steps += self.orbit.n_steps

@@ -29,7 +29,7 @@ class NUTSPlan(HamiltonianPlan):
     def build(self, builder: Builder, random: Random) -> Move:
         cloud = builder.cloud(self.elements, self.n_particles, random)
         is_angle = angle_elements(builder.joint.graph)[self.elements[0]]
-        proposer = NoUTurn(cloud, self.gradient(builder), is_angle, builder.options.switches)
+        proposer = NoUTurn(cloud, self.gradient(builder), is_angle, builder.options)
         covariance = MetricCovariance(proposer.metric, proposer.gradient.elements)
         return proposer.as_move(builder.marginal.graph, covariance)
 
