@@ -21,6 +21,7 @@ __all__ = [
     "MetropolisKernel",
     "Proposal",
     "control_coefficients",
+    "default_step",
     "diagnose",
     "estimate",
     "log_evidence",
@@ -43,6 +44,7 @@ try:
     from pymc_miis.comparison.leave_out.public import loo
     from pymc_miis.samplers.base.proposal import Conditional, Kernel, MetropolisKernel, Proposal
     from pymc_miis.samplers.custom.eis import EIS, Defensive
+    from pymc_miis.steps.default import default_step
     from pymc_miis.steps.public import MIIS, MIISGibbs, MIISRandomWalk
 except Exception as _error:
     for _name in set(__all__) - set(globals()):
