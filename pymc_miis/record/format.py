@@ -18,6 +18,8 @@ from pymc_miis.record.traits import Traits
 
 FORMAT_VERSION = 3
 DIVERGING = "diverging"  # the one stat that has PyMC's name for it, without our prefix
+STAT_PREFIX = r".*miis_[0-9a-f]{8}_"  # a pattern for what the name of any other stat starts with
+COMPACT_HEADER = "miis_compact"  # the stat that marks a compact result
 GRADIENT_STATS = ("slope", "drift", "pull")
 # What the bits of the second entry of "audit" stand for.
 FAULTS = (

@@ -12,12 +12,17 @@ from numpy.typing import NDArray
 
 from pymc_miis.record.alignment import aligned
 from pymc_miis.record.format import (
+    COMPACT_HEADER,
+    DIVERGING,
+    STAT_PREFIX,
     Shapes,
     block_stat,
     checksum_weights,
     label_digests,
     parse,
 )
+
+_FEWEST_MISHAPS, _LEAST_MISHAP_RATE = 5, 0.0025
 
 
 class Result(Protocol):
@@ -132,7 +137,20 @@ class BlockRecord:
         return self["colour"][0, 0].astype(np.int64) if stored is None else np.cumsum(stored)
 
 
-def _group(idata: Result, name: str) -> xr.Dataset:
+def is_frequent(mishaps: NDArray) -> bool:
+    """Say whether their count at each draw adds up to more than a healthy run has now and then."""
+    return bool(mishaps.sum() >= max(_FEWEST_MISHAPS, _LEAST_MISHAP_RATE * mishaps.size))
+
+
+def lost(what: str, remedy: str = "") -> ValueError:
+    """Return the error for what a compact result cannot answer."""
+    return ValueError(
+        f"This result was made by pymc_miis.compact, and can no longer give {what}. That needs "
+        f"the full result of pm.sample. {remedy}".strip()
+    )
+
+
+def group_of(idata: Result, name: str) -> xr.Dataset:
     try:
         group = idata[name]
     except (KeyError, TypeError, IndexError, ValueError):
@@ -157,21 +175,40 @@ def _is_reordered(draws: xr.DataArray, stored: dict[str, list[int]]) -> bool:
     return False
 
 
-class Record:
+class Posterior:
+    """The draws of a result."""
+
+    def __init__(self, posterior: xr.Dataset) -> None:
+        self.posterior = posterior
+        self._draws: dict[str, xr.DataArray] = {}
+
+    def draws(self, name: str) -> xr.DataArray:
+        if name not in self.posterior:
+            raise KeyError(
+                f"{name!r} is not in the posterior, which has {list(self.posterior.data_vars)}."
+            )
+        if name not in self._draws:
+            self._draws[name] = self.posterior[name].transpose("chain", "draw", ...)
+        return self._draws[name]
+
+
+class Record(Posterior):
     """The posterior and the MIIS stats of a result, cut to the finished draws that both have."""
 
     def __init__(self, idata: Result) -> None:
-        stats, posterior = _group(idata, "sample_stats"), _group(idata, "posterior")
-        found = [re.fullmatch(r"(.*miis_[0-9a-f]{8}_)header", str(name)) for name in stats]
+        stats, posterior = group_of(idata, "sample_stats"), group_of(idata, "posterior")
+        if COMPACT_HEADER in stats:
+            raise lost("particles, or anything new that is computed from them")
+        found = [re.fullmatch(f"({STAT_PREFIX})header", str(name)) for name in stats]
         prefixes = [match[1] for match in found if match]
         if not prefixes:
             raise ValueError(
                 "This result has no MIIS sample stats. Sample with a step of pymc_miis, as in "
                 "pm.sample(step=pymc_miis.MIISGibbs()), or use ArviZ's own summary."
             )
-        self.posterior, self._stats = aligned(posterior, stats, prefixes)
+        posterior, self._stats = aligned(posterior, stats, prefixes)
+        super().__init__(posterior)
         self._prefixes = prefixes
-        self._draws: dict[str, xr.DataArray] = {}
         self._verified: dict[str, bool] = {}
 
     @cached_property
@@ -188,19 +225,23 @@ class Record:
     def blocks(self) -> Iterator[BlockRecord]:
         return (block for step in self.steps for block in step.blocks)
 
+    @cached_property
+    def divergences(self) -> NDArray:
+        """Flag the draws at which any step's NUTS diverged."""
+        shape = self._stats.sizes["chain"], self._stats.sizes["draw"]
+        if DIVERGING not in self._stats:
+            return np.zeros(shape, bool)
+        flags = self._stats[DIVERGING].transpose("chain", "draw", ...).values
+        return (flags.reshape(*shape, -1) > 0).any(axis=2)
+
+    @property
+    def diverges(self) -> bool:
+        return is_frequent(self.divergences)
+
     def head(self, n_draws: int, names: list[str]) -> dict[str, xr.Dataset]:
         """Return a result with only the first draws of some variables."""
         groups = {"posterior": self.posterior[names], "sample_stats": self._stats}
         return {key: group.isel(draw=slice(n_draws)) for key, group in groups.items()}
-
-    def draws(self, name: str) -> xr.DataArray:
-        if name not in self.posterior:
-            raise KeyError(
-                f"{name!r} is not in the posterior, which has {list(self.posterior.data_vars)}."
-            )
-        if name not in self._draws:
-            self._draws[name] = self.posterior[name].transpose("chain", "draw", ...)
-        return self._draws[name]
 
     def same_shape(self, name: str, shape: list[int]) -> bool:
         return name in self.posterior and self.draws(name).shape[2:] == tuple(shape)
