@@ -6,21 +6,22 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_miis.diagnostics import causes
 from pymc_miis.estimators import ranks
 from pymc_miis.estimators.convergence import OTHER_MODE, trapped_group
 from pymc_miis.estimators.errors import plain_ess
 from pymc_miis.estimators.guard import is_rare
-from pymc_miis.estimators.labelled import element_labels
 from pymc_miis.estimators.regression import time_last
+from pymc_miis.estimators.selection import element_labels
+from pymc_miis.estimators.trouble import Trouble, frozen_chains, mode_centres, trouble_of
 from pymc_miis.estimators.unseen import misses_mode, unseen_shift
 from pymc_miis.record.format import LOW_MOVE_RATE
-from pymc_miis.record.reader import BlockRecord, Record
+from pymc_miis.record.reader import BlockRecord, Record, is_frequent
 
 _LEAST_ESS, _AMPLE_ESS, _LEAST_SHARE, _WORST_R_HAT = 100, 400, 0.15, 1.04
 _CURABLE_SHARE = 0.1
 _NOTABLE_SHIFT = 0.02  # in sds: about the error of a default run's plain mean
-_HEAVY_TAIL, _FUNNEL_CORRELATION = 0.9, 0.7
-_CLEAR_GAP, _MOST_LABELS = 4.0, 12  # in sds of the gap; exchangeable values have about 1.3
+_HEAVY_TAIL = 0.9
 _SLICE_VALUES = 500_000
 
 
@@ -54,10 +55,10 @@ def group_label(record: Record, block: BlockRecord, group: int) -> str:
 
 
 def advice(record: Record, block: BlockRecord) -> Iterator[str]:
-    if invalid := int(block.step["invalid"][..., block.number].sum()):
+    if is_frequent(invalid := block.step["invalid"][..., block.number]):
         yield (
-            f"{invalid} particles had a NaN density and got no weight. Look for the log or the "
-            "root of a negative number in the model."
+            f"{int(invalid.sum())} particles had a NaN density and got no weight. Look for the "
+            "log or the root of a negative number in the model."
         )
     rejected = int(block.step["rejected"].sum()) if "rejected" in block.step else 0
     if rejected and block is block.step.blocks[-1]:
@@ -72,12 +73,18 @@ def advice(record: Record, block: BlockRecord) -> Iterator[str]:
             f"by {shift:.2g} sds. The error bars allow for that. If it is not meant to be there, "
             "narrow the priors."
         )
-    if is_audited and misses_mode(block.step):
+    slow = _slow_elements(record, block)
+    troubles = {_trouble(record, x) for x in slow if x.series.dtype.kind == "f"}
+    has_mode, is_frozen = is_audited and misses_mode(block.step), Trouble.FROZEN in troubles
+    if has_mode and Trouble.MODES not in troubles:  # which is told with the modes' places
         yield f"The draws {OTHER_MODE}."
-    if name := _switching(record, block):
+    yield from _of_divergences(record, block)
+    if not is_frozen and (names := causes.swapped(record, block)):
         yield (
-            f"The elements of {name} swap their labels, so the mean of each mixes the components. "
-            "Give it transform=pm.distributions.transforms.ordered, with an ordered initval."
+            f"The elements of {', '.join(names)} swap their labels, so the mean of each mixes the "
+            "components. Report what no order changes, such as predictions or sorted values, with "
+            "f=. If the components have one prior, you can instead give their locations "
+            "transform=pm.distributions.transforms.ordered, with an ordered initval."
         )
     elif (trapped := trapped_group(block)) is not None:
         remedy = _unused_setting(record, block) or "Narrow the priors of what it switches on."
@@ -86,17 +93,39 @@ def advice(record: Record, block: BlockRecord) -> Iterator[str]:
             f"other values are likely. {remedy}"
         )
     else:
-        yield from _of_mixing(record, block)
+        yield from _of_mixing(record, block, slow, has_mode)
 
 
-def _of_mixing(record: Record, block: BlockRecord) -> Iterator[str]:
+def _of_divergences(record: Record, block: BlockRecord) -> Iterator[str]:
+    """Speak once in a run: at the block where they gather, or else the first that NUTS can move."""
+    if not record.diverges:
+        return
+    name, words = causes.divergent_region(record) or (None, "")
+    blocks = [x for x in record.blocks if name in x.header.variables]
+    if block is next(
+        iter(blocks + [x for x in record.blocks if x.header.traits.replaceable]), None
+    ):
+        is_tried = block.step.header.settings.get("short_steps")
+        remedy = "Reparametrise" if is_tried else "Give it target_accept=0.99, or reparametrise"
+        yield (
+            f"The step had {record.divergences.sum()} divergences in {record.divergences.size} "
+            f"draws{', mostly where ' * bool(words)}{words}. The draws may miss that region. "
+            f"{remedy}: write effects as a scale times standard normals, and keep priors off "
+            "sharp edges."
+        )
+
+
+def _trouble(record: Record, mixing: _Mixing) -> Trouble:
+    return trouble_of(mixing.series, record.diverges)
+
+
+def _of_mixing(
+    record: Record, block: BlockRecord, slow: list[_Mixing], has_mode: bool
+) -> Iterator[str]:
     traits = block.header.traits
     rates, ess = block["moved"].mean(axis=(0, 1)), block["ess"]
-    remedy, count = _unused_setting(record, block), ess[..., 0].size
-    # Where a setting would cure it, slowness is worth naming sooner.
-    least = max(min(_LEAST_ESS, _LEAST_SHARE * count), _CURABLE_SHARE * count * bool(remedy))
-    faults, slow = [], _slow_elements(record, block, least)
-    worst = min(slow, key=lambda x: x.ess, default=None)
+    setting, faults = _unused_setting(record, block), []
+    worst = min(slow, key=lambda x: (list(Trouble).index(_trouble(record, x)), x.ess), default=None)
     # A certain value never moves, and is none the worse.
     may_be_certain = traits.enumerated or (traits.discrete and not worst)
     if traits.enumerated and block.may_be_trapped and not rates.any():
@@ -107,16 +136,52 @@ def _of_mixing(record: Record, block: BlockRecord) -> Iterator[str]:
         faults += ["One particle often takes all the weight."] * bool(
             np.quantile(ess, 0.01) < 1 / _HEAVY_TAIL
         )
+    remedy = setting or "Raise n_particles, and compare chains from other initvals."
     if worst:
-        label = element_labels(worst.name, record.draws(worst.name))[worst.element]
-        faults.append(f"{label} mixes slowly (plain ESS {worst.ess:.0f}, R-hat {worst.r_hat:.2f}).")
-        for scale in slow if remedy else ():
-            if partner := _funnel_partner(record, scale):
+        cause, remedy = _cause_and_remedy(record, worst, setting, has_mode)
+        faults.append(cause)
+        for scale in slow if _trouble(record, worst) is not Trouble.MODES else ():
+            if partner := causes.funnel_partner(record, scale.name, scale.series):
                 faults.append(f"{scale.name} forms a funnel with {partner}.")
-        remedy = remedy or _last_resort(worst)
     if faults:
-        remedy = remedy or "Take more draws, and compare chains with other initvals."
         yield " ".join(filter(None, [*faults, block.header.obstacle, remedy]))
+
+
+def _cause_and_remedy(
+    record: Record, worst: _Mixing, setting: str | None, has_mode: bool
+) -> tuple[str, str]:
+    label = element_labels(worst.name, record.draws(worst.name))[worst.element]
+    figures, trouble = (
+        f"(plain ESS {worst.ess:.0f}, R-hat {worst.r_hat:.2f})",
+        _trouble(record, worst),
+    )
+    if trouble is Trouble.FROZEN:
+        chains = record.posterior["chain"].values[frozen_chains(worst.series)]
+        return (
+            f"{label} is frozen in chain {', '.join(map(str, chains))} {figures}, so a longer run "
+            "would not help.",
+            setting
+            or "Pass initvals in the bulk of the posterior, and tune=2000. If it freezes again, "
+            "look for a spike or a wall there, such as a scale near zero, and narrow the prior.",
+        )
+    if trouble is Trouble.MODES and (centres := mode_centres(worst.series)):
+        return (
+            f"{label} has a second mode: the chains settle near {centres[0]:.3g} and near "
+            f"{centres[1]:.3g}, and cannot weigh the two {figures}.",
+            "Constrain the model, by a sign, an order or a prior, so that one mode is left.",
+        )
+    if trouble is Trouble.CRAWLING:
+        partner = causes.ridge_partner(record, worst.name, worst.series)
+        return (
+            f"{label} crawls {figures}{f', on a ridge with {partner}' if partner else ''}.",
+            setting
+            or "The data may not pin it down. Narrow its prior, or rewrite the model in terms that "
+            "they do pin down. If all chains drift one way, pass tune=2000.",
+        )
+    # Divergences and modes have had their own advice.
+    is_plain = trouble is Trouble.SLOW and not has_mode
+    more = f"Take {max(np.ceil(_AMPLE_ESS / max(worst.ess, 1)), 2):.0f} times as many draws."
+    return f"{label} mixes slowly {figures}.", setting or more * is_plain
 
 
 def _unused_setting(record: Record, block: BlockRecord) -> str | None:
@@ -137,26 +202,14 @@ def _unused_setting(record: Record, block: BlockRecord) -> str | None:
     return None
 
 
-def _last_resort(worst: _Mixing) -> str:
-    within = plain_ess(worst.series[:, None])
-    if (
-        len(within) > 1
-        and worst.r_hat > 1.1
-        and within.min() > _LEAST_SHARE * worst.series.shape[1]
-    ):
-        return (
-            "Each chain mixes well, but in a mode of its own. Constrain the model, by a sign or an "
-            "order, so that one mode is left."
-        )
-    return f"Take {np.ceil(_AMPLE_ESS / max(worst.ess, 1)):.0f} times as many draws."
-
-
-def _slow_elements(record: Record, block: BlockRecord, least: float) -> list[_Mixing]:
+def _slow_elements(record: Record, block: BlockRecord) -> list[_Mixing]:
     """Of each variable, return the slowest element whose ESS is too low or whose chains differ."""
-    slow = []
+    slow, count = [], block["moved"][..., 0].size
+    # Where a setting would cure it, slowness is worth naming sooner.
+    curable = _CURABLE_SHARE * count * bool(_unused_setting(record, block))
+    least = max(min(_LEAST_ESS, _LEAST_SHARE * count), curable)
     for name in (x for x in block.header.variables if x in record.posterior):
         draws, found = record.draws(name).values, list[_Mixing]()
-        count = draws.shape[0] * draws.shape[1]
         flat, width = draws.reshape(*draws.shape[:2], -1), max(_SLICE_VALUES // count, 1)
         for start in range(0, flat.shape[2], width):
             series = time_last(flat, slice(start, start + width))
@@ -170,47 +223,8 @@ def _slow_elements(record: Record, block: BlockRecord, least: float) -> list[_Mi
             is_poor = (ess < least) | (r_hat > max(_WORST_R_HAT, 1 + 30 / count))
             for row in np.flatnonzero(is_poor & ~(is_whole & is_rare(series))):
                 found.append(
-                    _Mixing(ess[row], r_hat[row], name, start + int(row), series[row].copy())
+                    _Mixing(ess[row], r_hat[row], name, start + int(row), flat[..., start + row])
                 )
             found = sorted(found, key=lambda x: x.ess)[:1]
         slow += found
     return slow
-
-
-def _funnel_partner(record: Record, scale: _Mixing) -> str | None:
-    """Find a continuous vector whose spread rises and falls with a positive, continuous value."""
-    if record.draws(scale.name).dtype.kind != "f" or not np.all(scale.series > 0):
-        return None
-    names = (x for block in record.blocks for x in block.header.variables if x in record.posterior)
-    for name in (x for x in names if x != scale.name):
-        if (draws := record.draws(name).values).dtype.kind == "f" and draws[0, 0].size >= 3:
-            spread = np.log(draws.reshape(scale.series.size, -1).std(axis=1) + 1e-300)
-            if (
-                abs(np.corrcoef(spread, np.log(scale.series).reshape(-1))[0, 1])
-                > _FUNNEL_CORRELATION
-            ):
-                return name
-    return None
-
-
-def _switching(record: Record, block: BlockRecord) -> str | None:
-    """Find a vector whose sorted values lie clearly apart, while their order changes."""
-    if any(x.header.traits.switching for x in record.blocks):
-        return None  # twin predictors take turns, as they should
-    for name in (x for x in block.header.variables if x in record.posterior):
-        draws = record.draws(name).values
-        for axis in range(
-            2, draws.ndim if draws.dtype.kind == "f" and draws[0, 0].size <= 200 else 0
-        ):
-            if not 2 <= draws.shape[axis] <= _MOST_LABELS:
-                continue
-            values = np.moveaxis(draws, axis, -1).reshape(
-                draws.shape[0] * draws.shape[1], -1, draws.shape[axis]
-            )
-            order = np.argsort(values, axis=2)
-            gaps = np.diff(np.take_along_axis(values, order, axis=2), axis=2)
-            lower = np.cumsum(2**order, axis=2)[..., :-1]  # which elements lie below each gap
-            is_swapped = np.mean(lower != np.median(lower, axis=0), axis=0) > 0.002
-            if np.any((gaps.mean(axis=0) > _CLEAR_GAP * gaps.std(axis=0)) & is_swapped):
-                return name
-    return None

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 
 from pymc_miis.estimators.engine import MANY_ELEMENTS, Estimator
-from pymc_miis.estimators.labelled import element_labels
 from pymc_miis.estimators.quantities import of_variable
+from pymc_miis.estimators.selection import element_labels
 from pymc_miis.record.reader import BlockRecord, Record
 
 

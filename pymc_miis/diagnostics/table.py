@@ -9,8 +9,10 @@ import pandas as pd
 from pymc_miis.diagnostics.advice import advice, group_label
 from pymc_miis.diagnostics.choice import choice_table
 from pymc_miis.diagnostics.dropped import DroppedControls
+from pymc_miis.record.compacted import Compacted, is_compact
 from pymc_miis.record.reader import Record, Result
 
+SHOWN = ("blocks", "choice")
 _N_WORST = 3
 
 
@@ -45,11 +47,20 @@ def diagnose(idata: Result, *, show: str = "blocks") -> pd.DataFrame:
     ValueError
         If the result has no MIIS stats.
     """
-    if show not in ("blocks", "choice"):
+    if show not in SHOWN:
         raise ValueError(f'show is {show!r}. Pass "blocks" or "choice".')
-    record = Record(idata)
+    if is_compact(idata):
+        table = pd.DataFrame(Compacted(idata).diagnosis(show))
+    else:
+        table = (choice_table if show == "choice" else _block_table)(Record(idata))
     if show == "choice":
-        return choice_table(record)
+        return table
+    for number, row in table[table["advice"] != ""].iterrows():
+        warnings.warn(f"Block {number} ({row['variables']}): {row['advice']}", stacklevel=2)
+    return table.rename_axis("block")
+
+
+def _block_table(record: Record) -> pd.DataFrame:
     dropped = DroppedControls(record)
     rows: list[dict[str, Any]] = []
     for block in record.blocks:
@@ -72,7 +83,5 @@ def diagnose(idata: Result, *, show: str = "blocks") -> pd.DataFrame:
         with np.errstate(all="ignore"):
             row["dropped"] = " ".join(dropped.of_block(block))
             row["advice"] = " ".join(advice(record, block))
-        if row["advice"]:
-            warnings.warn(f"Block {len(rows)} ({row['variables']}): {row['advice']}", stacklevel=2)
         rows.append(row | {"worst_groups": "; ".join(row["worst_groups"])})
-    return pd.DataFrame(rows).rename_axis("block")
+    return pd.DataFrame(rows)

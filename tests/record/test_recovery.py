@@ -117,6 +117,7 @@ def test_nothing_to_recover_is_said(tmp_path):
         miis.recover(tmp_path)
 
 
+@pytest.mark.filterwarnings("error:The draws of k")
 def test_runs_are_joined_or_refused_with_the_reason():
     def joined(*runs):
         groups = {
