@@ -2,7 +2,8 @@
 
 from pymc_miis import _versions
 from pymc_miis.diagnostics.table import diagnose
-from pymc_miis.estimators.labelled import control_coefficients, estimate, summary
+from pymc_miis.estimators.labelled import control_coefficients, estimate
+from pymc_miis.estimators.tables import summary
 from pymc_miis.estimators.weighted import particles, quantiles
 from pymc_miis.plots.checks import plot_density, plot_gain, plot_running, plot_weights
 from pymc_miis.plots.results import plot_band, plot_forest

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
 from pymc_miis.estimators import guard
+from pymc_miis.estimators.chain_rule import carried_controls
 from pymc_miis.estimators.conditional import BlockMean, varies
 from pymc_miis.estimators.convergence import ConvergenceWarnings
 from pymc_miis.estimators.errors import chain_statistics, rounding_error
@@ -62,6 +63,7 @@ class _Method:
         gradients: Sequence[GradientControls],
     ) -> None:
         self._name, self._validated, self._gradients = name, validated, gradients
+        self._record = record
         self.shared = SharedControls(record, extra, gradients) if name == "cv" else None
         headers = [block.header for block in record.blocks]
         self._enumerated = np.array([header.traits.enumerated for header in headers])
@@ -70,14 +72,19 @@ class _Method:
     def __call__(self, quantity: Quantity) -> Estimate:
         flat = quantity.flat
         size, width = flat.shape[2], max(8, _SLICE_VALUES // flat[..., :1].size if flat.size else 1)
-        parts = []
+        parts, carried = [], self._carried(quantity)
         for start in range(0, max(size, 1), width):
             # The matrices are small, so more threads would only wait for each other.
             with np.errstate(all="ignore"), _thread_pools().limit(limits=1, user_api="blas"):
-                parts.append(self._slice(quantity, slice(start, start + width)))
+                parts.append(self._slice(quantity, slice(start, start + width), carried))
         return Estimate(*map(np.concatenate, zip(*(vars(x).values() for x in parts), strict=True)))
 
-    def _slice(self, quantity: Quantity, columns: slice) -> Estimate:
+    def _carried(self, quantity: Quantity) -> list[NDArray]:
+        if self.shared is None or not self._validated or quantity.at_values is None:
+            return []
+        return carried_controls(self._record, self._gradients, quantity.inputs, quantity.at_values)
+
+    def _slice(self, quantity: Quantity, columns: slice, carried: list[NDArray]) -> Estimate:
         draws = time_last(quantity.flat, columns)
         plain, within, r_hat, variance, widening = chain_statistics(draws)
         own, weighted = _own_controls(quantity, draws, columns)
@@ -98,7 +105,7 @@ class _Method:
             shifts = self._shifts(quantity, columns, ["pull"])
             choice = guard.rao_blackwell(evidence, weighted, shifts)
         elif self._name == "cv" and len(draws):
-            choice = self._control_variates(quantity, evidence, columns)
+            choice = self._control_variates(quantity, evidence, columns, carried)
         else:
             choice = guard.Choice.of_series(draws, plain)
         if quantity.flat.dtype.kind == "b":
@@ -116,7 +123,7 @@ class _Method:
         return found
 
     def _control_variates(
-        self, quantity: Quantity, evidence: guard.Evidence, columns: slice
+        self, quantity: Quantity, evidence: guard.Evidence, columns: slice, carried: list[NDArray]
     ) -> guard.Choice:
         shared, draws = self.shared, evidence.draws
         assert shared is not None
@@ -128,6 +135,7 @@ class _Method:
         if self._validated:
             fits = shared.linear if quantity.flat.shape[2] > MANY_ELEMENTS else shared.regressions
             further = self._shifts(quantity, columns, ["slope", "drift", "pull"])
+            further += [time_last(x, columns) for x in carried]
             for stein in shared.steins if quantity.variable is None else ():
                 further += stein.tailored(evidence.draws, quantity.flat.dtype.kind == "b")
         whole = self._enumerated[[mean.block for mean in quantity.means]]
@@ -154,6 +162,11 @@ def _own_controls(quantity: Quantity, draws: NDArray, columns: slice) -> tuple[N
     return own, np.where(count > 0, total / count, draws)
 
 
+def check_method(method: str) -> None:
+    if method not in METHODS:
+        raise ValueError(f"Unknown method {method!r}. Choose one of {METHODS}.")
+
+
 class Estimator:
     """A method that uses the gradient where that holds up, and falls back on the rest."""
 
@@ -164,11 +177,10 @@ class Estimator:
         coefficients: str = "regression",
         extra: Sequence[Quantity] = (),
     ) -> None:
-        if method not in METHODS:
-            raise ValueError(f"Unknown method {method!r}. Choose one of {METHODS}.")
+        check_method(method)
         if coefficients not in COEFFICIENTS:
             raise ValueError(f"Unknown coefficients {coefficients!r}. Choose from {COEFFICIENTS}.")
-        self._name, self.convergence = method, ConvergenceWarnings(record)
+        self.name, self.convergence = method, ConvergenceWarnings(record)
         self.gradients = [GradientControls(step) for step in record.steps if method != "mc"]
         self._unseen_shift = max(map(unseen_shift, record.steps))
         self._make = functools.partial(_Method, record, method, coefficients == "regression", extra)
@@ -219,8 +231,10 @@ class Estimator:
     def standard_deviation(self, quantity: Quantity, estimate: Estimate) -> NDArray:
         """Estimate the mean of squared deviations by the same method."""
         flat, centre = quantity.flat, estimate.mean
-        if self._name == "mc":
+        if self.name == "mc":
             return flat.std(axis=(0, 1), ddof=min(1, flat[..., :1].size - 1))
+        if flat.dtype.kind == "b":
+            return np.sqrt(centre * (1 - centre))
         direct = [mean for mean in quantity.means if mean.direct and mean.variance is not None]
         if flat.shape[2] > MANY_ELEMENTS:
             # For a large variable, the Rao-Blackwell step is most of the gain at a tenth the cost.
@@ -233,7 +247,7 @@ class Estimator:
             BlockMean(x.block, (x.mean - centre) ** 2 + x.variance, (x.picked - centre) ** 2, True)
             for x in direct
         ]
-        beyond = {block: shares[1:] for block, shares in quantity.beyond.items()}
+        beyond = {block: shares[1:] for block, shares in quantity.beyond.items() if len(shares) > 1}
         squares = Quantity(quantity.name, xr.DataArray((flat - centre) ** 2), means, beyond=beyond)
         found = self._estimate(squares).mean
         return np.sqrt(np.where(found >= 0, found, estimate.variance))

@@ -1,11 +1,13 @@
 """Equal-tailed intervals, and the statistics of the draws that they rest on."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pymc_miis.estimators import ranks
+from pymc_miis.estimators.quantities import Quantity
 from pymc_miis.estimators.regression import time_last
 from pymc_miis.record.reader import BlockRecord, Record
 
@@ -13,10 +15,9 @@ _SLICE_VALUES = 500_000
 
 
 class Intervals(NamedTuple):
-    """Flat arrays, with an entry for each element of a variable."""
+    """Arrays whose last axis is a quantity's elements. `ends` starts with (probability, end)."""
 
-    lower: NDArray
-    upper: NDArray
+    ends: NDArray
     ess_tail: NDArray
     r_hat: NDArray
 
@@ -38,11 +39,13 @@ def source_of(record: Record, name: str) -> BlockRecord | None:
     return next((x for x in reversed(moving) if x.header.store == "particles"), None)
 
 
-def intervals(record: Record, name: str, probability: float, weighted: bool = True) -> Intervals:
-    """If `weighted`, use any stored particles with which the posterior still agrees."""
-    draws, levels = record.draws(name).values, 0.5 + np.array([-0.5, 0.5]) * probability
-    count = int(np.prod(draws.shape[:2]))
-    flat, parts = draws.reshape(*draws.shape[:2], draws.size // count), [np.empty((0, 4))]
+def intervals(
+    record: Record, quantity: Quantity, probabilities: Sequence[float], weighted: bool
+) -> Intervals:
+    """If `weighted`, use any stored particles of a variable with which the posterior agrees."""
+    flat, name = quantity.flat, quantity.variable or ""
+    levels = 0.5 + np.outer(probabilities, [-0.5, 0.5]).ravel()
+    count, parts = int(np.prod(flat.shape[:2])), [np.empty((0, len(levels) + 2))]
     block = source_of(record, name) if weighted and record.is_verified(name) else None
     if block is not None:
         values, weights = (
@@ -53,10 +56,11 @@ def intervals(record: Record, name: str, probability: float, weighted: bool = Tr
         series = time_last(flat, columns)
         ordered = np.sort(series.reshape(len(series), -1), axis=1)
         if block is None:
-            ends = ranks.of_sorted(ordered, levels, draws.dtype.kind != "f")
+            ends = ranks.of_sorted(ordered, levels, flat.dtype.kind != "f")
         else:
             groups = block.groups(name)[columns]
             ends = ranks.of_particles(values[:, columns], weights, groups, ordered, levels)
         found = np.column_stack([ends, ranks.tail_ess(series, ordered), ranks.rank_r_hat(series)])
         parts.append(np.where(np.isnan(ordered[:, -1:]), np.nan, found))
-    return Intervals(*np.concatenate(parts).T)
+    rows = np.concatenate(parts).T
+    return Intervals(rows[:-2].reshape(len(probabilities), 2, flat.shape[2]), *rows[-2:])

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from pymc_miis.estimators.chain_rule import AtValues
 from pymc_miis.estimators.conditional import (
     AtParticles,
     BlockMean,
@@ -36,10 +37,18 @@ class Quantity:
     beyond: dict[int, NDArray] = field(default_factory=dict)
     # The means of particles that may describe something else by now, such as other elements.
     hints: list[BlockMean] = field(default_factory=list)
+    # Of a function: the variables that it reads, and itself at other values of them.
+    inputs: tuple[str, ...] = ()
+    at_values: AtValues | None = None
 
     @cached_property
     def flat(self) -> NDArray:
         return _flat(self.draws.values)
+
+    @property
+    def missing_rao_blackwell(self) -> str | None:
+        """Why there is no such estimate, although a block moves the quantity."""
+        return None if self.means + self.hints else self.obstacle
 
     def add(self, mean: BlockMean, is_changed: bool) -> None:
         """Take a block's mean. It is only a hint if what it reads `is_changed` since sampling."""
@@ -134,8 +143,7 @@ class _Reader(Mapping[str, xr.DataArray]):
         if name not in self.read:
             draws = self._record.draws(name)
             if self._replace is not None:
-                values = self._replace(name).reshape(draws.shape)
-                draws = draws.copy(deep=False, data=values.astype(draws.dtype, copy=False))
+                draws = draws.copy(deep=False, data=self._replace(name).reshape(draws.shape))
             self.read[name] = draws
         return self.read[name]
 
@@ -169,6 +177,9 @@ def of_function(record: Record, name: str, function: Function, with_means: bool 
             variable.name = name
             return variable
     quantity = Quantity(name, _labelled(name, result, record))
+    if quantity.flat.dtype.kind == "f":
+        quantity.inputs = tuple(reader.read)
+        quantity.at_values = lambda values: _evaluate(record, name, function, values.__getitem__)
     checked = {
         x for block in record.blocks if not block.may_be_trapped for x in block.header.variables
     }
@@ -232,7 +243,16 @@ def _at_particles(record: Record, block: BlockRecord, name: str, function: Funct
                 return block.context(source)
             return _gather(block.output("value", source), index, block.groups(source))
 
-        result = _labelled(name, function(_Reader(record, replace)), record)
-        return _flat(result.values).astype(np.float64)
+        def typed(source: str) -> NDArray:
+            return replace(source).astype(record.draws(source).dtype, copy=False)
+
+        return _evaluate(record, name, function, typed)
 
     return evaluate
+
+
+def _evaluate(
+    record: Record, name: str, function: Function, replace: Callable[[str], NDArray]
+) -> NDArray:
+    result = _labelled(name, function(_Reader(record, replace)), record)
+    return _flat(result.values).astype(np.float64)

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_miis.estimators import ranks
 from pymc_miis.estimators.intervals import source_of
-from pymc_miis.estimators.labelled import Names, selected, with_labels
-from pymc_miis.estimators.quantities import Quantity
+from pymc_miis.estimators.quantities import Quantity, of_function
+from pymc_miis.estimators.regression import time_last
+from pymc_miis.estimators.selection import Functions, Names, named_functions, selected, with_labels
 from pymc_miis.record.reader import Record, Result
 
 
@@ -79,7 +81,11 @@ def particles(idata: Result, name: str) -> xr.Dataset:
 
 
 def quantiles(
-    idata: Result, q: float | Sequence[float] = (0.03, 0.5, 0.97), var_names: Names = None
+    idata: Result,
+    q: float | Sequence[float] = (0.03, 0.5, 0.97),
+    var_names: Names = None,
+    *,
+    f: Functions = None,
 ) -> xr.Dataset:
     """Return posterior quantiles from all the weighted particles.
 
@@ -92,7 +98,9 @@ def quantiles(
     q : float or sequence of float
         Probabilities between 0 and 1.
     var_names : str or list of str, optional
-        By default, every variable that has particles.
+        With neither these nor `f`, every variable that has particles.
+    f : dict of str to callable, optional
+        Derived quantities, written as for `estimate`. Their quantiles are those of the draws.
 
     Returns
     -------
@@ -107,7 +115,7 @@ def quantiles(
     record, levels = Record(idata), np.atleast_1d(np.asarray(q, dtype=float))
     if levels.ndim != 1 or not np.all((levels >= 0) & (levels <= 1)):
         raise ValueError(f"q is {q!r}. Pass probabilities between 0 and 1.")
-    names = selected(record, var_names)
+    names = selected(record, var_names) if var_names is not None or f is None else []
     if var_names is None:
         names = [x for x in names if source_of(record, x) and record.is_verified(x)] or names
     results = {}
@@ -123,4 +131,10 @@ def quantiles(
         found = np.quantile(values * 1.0, levels, axis=0, weights=weights, method="inverted_cdf")
         quantity = Quantity(name, record.draws(name))
         results[name] = with_labels(quantity, found.T, "quantile", levels.tolist())
+    for name, function in named_functions(f, "f").items():
+        quantity = of_function(record, name, function, with_means=False)
+        ordered = np.sort(time_last(quantity.flat).reshape(quantity.flat.shape[2], -1), axis=1)
+        found = ranks.of_sorted(ordered, levels, quantity.flat.dtype.kind != "f")
+        found[np.isnan(ordered[:, -1])] = np.nan
+        results[name] = with_labels(quantity, found, "quantile", levels.tolist())
     return xr.Dataset(results)

@@ -7,7 +7,9 @@ from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d
 
 from pymc_miis.diagnostics.advice import group_label
-from pymc_miis.estimators.labelled import Names, estimate, selected, summary
+from pymc_miis.estimators.labelled import estimate
+from pymc_miis.estimators.selection import Names, selected
+from pymc_miis.estimators.tables import summary
 from pymc_miis.estimators.weighted import particles
 from pymc_miis.plots.panels import PLAIN_TEXT, elements_of, panels
 from pymc_miis.record.reader import Record, Result

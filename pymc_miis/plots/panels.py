@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_miis.estimators.labelled import element_labels
-from pymc_miis.record.reader import Record
+from pymc_miis.estimators.selection import element_labels
+from pymc_miis.record.reader import Posterior
 
 PLAIN_TEXT = {"parse_math": False, "usetex": False}  # a name may hold any characters
 
@@ -25,7 +25,7 @@ def panels(count: int, size: tuple[float, float] = (4.0, 2.8), columns: int = 3)
     return axes
 
 
-def elements_of(record: Record, names: Sequence[str], most: int) -> list[tuple[str, int, str]]:
+def elements_of(record: Posterior, names: Sequence[str], most: int) -> list[tuple[str, int, str]]:
     """List (variable, flat index, label), the smallest variables first."""
     found = [
         (name, index, label)

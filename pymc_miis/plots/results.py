@@ -1,17 +1,25 @@
 """Pictures of the estimates themselves: effects side by side, and a series."""
 
+import warnings
+from collections import Counter
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pymc_miis.estimators.intervals import checked_probability, intervals
-from pymc_miis.estimators.labelled import Names, estimate, selected
+from pymc_miis.estimators.intervals import checked_probability
+from pymc_miis.estimators.labelled import estimate
+from pymc_miis.estimators.selection import Functions, Names, element_labels, selected
+from pymc_miis.estimators.tables import tables
 from pymc_miis.plots.panels import PLAIN_TEXT, elements_of, panels
-from pymc_miis.record.reader import Record, Result
+from pymc_miis.record.compacted import posterior_of
+from pymc_miis.record.reader import Result
 
 _MOST_ROWS, _MOST_LINES, _MOST_STATES = 100, 12, 8
 
 
-def plot_forest(idata: Result, var_names: Names = None, *, ci_prob: float | None = None) -> NDArray:
+def plot_forest(
+    idata: Result, var_names: Names = None, *, f: Functions = None, ci_prob: float | None = None
+) -> NDArray:
     """Plot each element's precise mean, with its central half and its interval.
 
     Parameters
@@ -19,7 +27,9 @@ def plot_forest(idata: Result, var_names: Names = None, *, ci_prob: float | None
     idata : InferenceData or DataTree
         The result of `pm.sample` with a MIIS step.
     var_names : str or list of str, optional
-        By default, the smallest variables. At most 100 elements are shown.
+        With neither these nor `f`, the smallest variables. At most 100 elements are shown.
+    f : dict of str to callable, optional
+        Derived quantities, written as for `estimate`. At most 100 elements of each are shown.
     ci_prob : float, optional
         As for `summary`.
 
@@ -27,20 +37,26 @@ def plot_forest(idata: Result, var_names: Names = None, *, ci_prob: float | None
     -------
     ndarray of one matplotlib.axes.Axes
     """
-    record, probability = Record(idata), checked_probability(ci_prob)
-    chosen = selected(record, var_names)
-    shown = elements_of(record, chosen, _MOST_ROWS)
-    shown.sort(key=lambda element: chosen.index(element[0]))
-    names = list(dict.fromkeys(name for name, _, _ in shown))
-    means, (axes,) = estimate(idata, var_names=names), panels(1, (6.0, 1.2 + 0.2 * len(shown)))
-    rows = np.arange(len(shown))
-    for share, width in ((probability, 1.2), (0.5, 3.5)):
-        found = {name: intervals(record, name, share) for name in names}
-        ends = np.array([(found[name].lower[n], found[name].upper[n]) for name, n, _ in shown]).T
-        axes.hlines(rows, *ends, color="C0", linewidth=width, label=f"{100 * share:g}% interval")
-    points = [means[name].values.reshape(-1, 3)[n, 0] for name, n, _ in shown]
+    record, shares = posterior_of(idata), (checked_probability(ci_prob), 0.5)
+    chosen = selected(record, var_names) if var_names is not None or f is None else []
+    counts = Counter(name for name, _, _ in elements_of(record, chosen, _MOST_ROWS))
+    shown, means, ends = [], [], []
+    for number, table in enumerate(
+        tables(idata, f, [x for x in chosen if counts[x]], "cv", shares)
+    ):
+        labels = element_labels(table.name, table.draws)
+        count = counts[table.name] if number < len(counts) else _MOST_ROWS
+        if number >= len(counts) and len(labels) > count:
+            warnings.warn(f"Showing {count} of the {len(labels)} of {table.name}.", stacklevel=2)
+        shown += labels[:count]
+        means.append(table.columns["mean"][:count])
+        ends.append(table.ends[..., :count])
+    rows, (axes,) = np.arange(len(shown)), panels(1, (6.0, 1.2 + 0.2 * len(shown)))
+    for share, pair, width in zip(shares, np.concatenate(ends, axis=2), (1.2, 3.5), strict=True):
+        axes.hlines(rows, *pair, color="C0", linewidth=width, label=f"{100 * share:g}% interval")
+    points = np.concatenate(means)
     axes.plot(points, rows, "o", color="C0", markerfacecolor="white", markersize=5, label="mean")
-    axes.set_yticks(rows, [label for _, _, label in shown], fontsize="small", **PLAIN_TEXT)
+    axes.set_yticks(rows, shown, fontsize="small", **PLAIN_TEXT)
     axes.set_ylim(len(shown) - 0.4, -0.6)
     axes.grid(axis="x", alpha=0.3)
     axes.figure.legend(loc="outside upper center", ncols=3, frameon=False, fontsize="small")
@@ -74,7 +90,7 @@ def plot_band(
     ValueError
         If the variable is a scalar or has too many series, or `x` has another length.
     """
-    record, probability = Record(idata), checked_probability(ci_prob)
+    record, probability = posterior_of(idata), checked_probability(ci_prob)
     draws = record.draws(name := getattr(name, "name", name))
     template = draws.isel(chain=0, draw=0, drop=True)
     if not template.ndim or template.size > _MOST_LINES * max(template.shape):
@@ -112,13 +128,9 @@ def plot_band(
             )
             panel.set(ylim=(0, 1), ylabel="probability")
     else:
-        mean, ends = (
-            estimate(idata, var_names=name)[name].values[..., 0],
-            intervals(record, name, probability),
-        )
-        for panel, line, low, high in zip(
-            axes, *map(by_series, (mean, ends.lower, ends.upper)), strict=True
-        ):
+        (table,) = tables(idata, None, name, "cv", [probability])
+        lines = map(by_series, (table.columns["mean"], *table.ends[0]))
+        for panel, line, low, high in zip(axes, *lines, strict=True):
             panel.plot(places[order], line, label="mean")
             panel.fill_between(
                 places[order],
