@@ -1,6 +1,7 @@
 """Markov interacting importance samplers for PyMC, and precise estimates from their particles."""
 
 from pymc_miis import _versions
+from pymc_miis.compaction import compact
 from pymc_miis.diagnostics.table import diagnose
 from pymc_miis.estimators.labelled import control_coefficients, estimate
 from pymc_miis.estimators.tables import summary
@@ -21,6 +22,7 @@ __all__ = [
     "MIISRandomWalk",
     "MetropolisKernel",
     "Proposal",
+    "compact",
     "control_coefficients",
     "default_step",
     "diagnose",
