@@ -11,7 +11,9 @@ from examples.benchmarks import (
     black_box,
     calibration,
     costs,
+    derived,
     evidence,
+    files,
     gains,
     generated,
     growth,
@@ -51,6 +53,8 @@ def test_black_box_and_costs(capsys):
     costs.main(["--quick"])
     advice.main(["--quick", "nile_level"])
     gains.main(["--quick", "--jobs", "1", "Chi sites"])
+    derived.main(["--quick", "--jobs", "1", "theophylline"])
+    files.main(["--quick", "penicillin_crossed"])
     growth.main(["--quick", "Mixture, labels"])
     scales.main(["--quick", "--jobs", "1", "rate"])
     printed = capsys.readouterr().out
@@ -60,6 +64,8 @@ def test_black_box_and_costs(capsys):
         "| Chi sites |",
         "| Mixture, labels | 200 |",
         "| rate |",
+        "| theophylline |",
+        "| penicillin_crossed |",
         "| nile_level |",
     ):
         assert row in printed
