@@ -21,6 +21,8 @@ from pytensor.compile.ops import wrap_py
 
 import pymc_miis as miis
 from examples.benchmarks import everyday, hierarchies, study
+from examples.benchmarks.series import data as series_data
+from examples.benchmarks.series import models as series
 from pymc_miis.adaptation.costs import DRAW_COST
 from pymc_miis.samplers.registry import STRATEGIES, parts
 from tests.models import discrete, gallery, real, structured
@@ -66,6 +68,29 @@ def correlated_block() -> Entry:
     return model, ["x"]
 
 
+def population() -> Entry:
+    return series.population(series_data.population()), ["keep", "arrive", "seen"]
+
+
+def two_changes() -> Entry:
+    """Counts with three changes of rate, of which the model can leave out any one."""
+    counts = np.random.default_rng(24).poisson(np.repeat([20, 45, 20, 45], 15))
+    with pm.Model() as model:
+        points = pm.DiscreteUniform("points", 1, 59, shape=2, initval=[20, 40])
+        pm.Potential("order", pt.switch(points[0] < points[1], 0, -np.inf))
+        segment = (np.arange(60)[:, None] >= points).sum(axis=1)
+        pm.Poisson("y", pm.Gamma("rate", 3, 0.1, shape=3)[segment], observed=counts)
+    return model, ["points", "rate"]
+
+
+def stick_breaking() -> Entry:
+    values = np.random.default_rng(0).normal(np.repeat([-3, 0, 4], [25, 15, 10]), 0.5)
+    with pm.Model() as model:
+        weights = pm.StickBreakingWeights("w", pm.Gamma("alpha", 2, 2), 5)
+        pm.NormalMixture("y", weights, pm.Normal("mu", 0, 3, shape=6), 0.5, observed=values)
+    return model, ["alpha", "mu"]
+
+
 MODELS: dict[str, Callable[[], Entry]] = {**gallery.MODELS, **everyday.MODELS, **discrete.MODELS}
 MODELS["VerbAgg"] = lambda: (real.verbagg(), ["beta", "sigma"])
 MODELS["Chi sites"] = lambda: (real.chi_sites(), ["rates"])
@@ -73,7 +98,7 @@ MODELS["Chi sites"] = lambda: (real.chi_sites(), ["rates"])
 MODELS["VerbAgg in blocks"] = MODELS["VerbAgg"]
 MODELS["Exam in blocks"] = lambda: (hierarchies.exam(True), ["beta", "sigma", "tau"])
 _MADE_UP = curved_black_box, heavy_tails, two_modes, dense_block, correlated_block
-MODELS |= {x.__name__: x for x in _MADE_UP}
+MODELS |= {x.__name__: x for x in (*_MADE_UP, population, two_changes, stick_breaking)}
 _BLOCKS = {"VerbAgg in blocks": [["beta", "sigma"]], "Exam in blocks": [["beta", "sigma", "tau"]]}
 _PATIENCE = 4  # times the default's seconds, after which a run is given up
 _MOST_GAIN = 1e3
@@ -172,8 +197,10 @@ class Bench:
 
     def acted(self) -> set[str]:
         """Name the strategies that the last run began with or tried, and the parts that acted."""
-        blocks = [x for x in self._steps[None]._sampler.plan.blocks if not x.traits.replaceable]
+        plan = self._steps[None]._sampler.plan
+        blocks = [x for x in plan.blocks if not x.traits.replaceable]
         names = {name for block in blocks for name in (block.strategy, block.tied_by) if name}
+        names.update(plan.beside)
         ways = miis.diagnose(self._idata, show="choice").query("outcome != 'not tried'")
         return names.union(self._switches.asked, *(x.split(" + ") for x in ways["strategies"]))
 

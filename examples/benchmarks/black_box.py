@@ -31,6 +31,7 @@ POSTERIORS: dict[str, Callable[[], Posterior]] = {
 OURS, REFERENCE = "MIIS", "reference"
 _CALLS_PER_DRAW = 150  # that the peers without a stopping rule get, for each draw of one chain
 _EXACT = 1e12  # a lead that only rounding limits
+_CONVERGED = 0.01  # a mean squared error in sds, which 100 effective draws give
 
 Run = dict[str, Any]
 
@@ -88,6 +89,11 @@ class Runs:
         costs = [x["calls"] * ((x["moments"] - exact) / exact[1]) ** 2 for x in runs]
         return np.reshape(costs, (-1, *exact.shape))
 
+    def squared_error(self, name: str, sampler: str) -> float:
+        """Return that of the means in sds, averaged over the parameters and the seeds."""
+        calls = [x["calls"] for x in self.of(name, sampler)]
+        return float(np.mean(self.costs(name, sampler)[:, 0].mean(axis=1) / calls))
+
 
 def own_row(runs: Runs, name: str) -> list[str]:
     (means, sds), ours = runs.exact(name), runs.of(name, OURS)
@@ -107,12 +113,19 @@ def print_comparison(runs: Runs, names: Sequence[str], moment: int, title: str) 
     for name in names:
         costs = [runs.costs(name, x)[:, moment] for x in (OURS, *PEERS)]
         cells = [f"{study.number(x.mean())} ({len(x)})" if len(x) else "" for x in costs]
-        lead = min(x.mean() for x in costs[1:] if len(x)) / costs[0].mean()
-        # Mirrored particles give a Gaussian's mean exactly, which says nothing of other posteriors.
-        leads += [lead] * bool(lead < _EXACT)
-        rows.append([name, *cells, study.number(lead) if lead < _EXACT else "exact"])
+        cost, best = min((x.mean(), y) for x, y in zip(costs[1:], PEERS, strict=True) if len(x))
+        lead = cost / costs[0].mean()
+        if lead >= _EXACT:
+            # Mirrored particles give a Gaussian's mean exactly, which says nothing of others.
+            cells.append("exact")
+        elif runs.squared_error(name, best) > _CONVERGED:
+            cells.append("peer unmixed")
+        else:
+            cells.append(study.number(lead))
+            leads.append(lead)
+        rows.append([name, *cells])
     mean = study.number(stats.gmean(leads)) if leads else ""
-    rows.append(["Geometric mean", *[""] * len(cells), mean])
+    rows.append(["Geometric mean", *[""] * len(costs), mean])
     study.print_table(title, ["Posterior", OURS, *PEERS, "Lead"], rows)
 
 

@@ -3,7 +3,7 @@
 Both sides use their defaults. CPU time counts warm-up, sampling and estimation. Compiling is timed
 apart, in a first short run. Our variance is that between separate one-chain runs; a peer's is
 ArviZ's ESS of the mean. nutpie also gets the gradient as a control variate, which is the fair rival
-for means. Run it on an otherwise idle machine.
+for means. A peer that has not mixed counts in no average. Run it on an otherwise idle machine.
 """
 
 import functools
@@ -29,6 +29,7 @@ from tests.models import discrete, gallery, real
 _MOST_RATIO = 1e4  # a parameter that is estimated exactly must not decide a geometric mean
 _DRAWS_PER_GRADIENT, _SOME_GRADIENTS = 6, 32
 _LOW_RANK_SECONDS = 90
+_MIXED_R_HAT = 1.05
 
 
 @dataclass
@@ -38,6 +39,7 @@ class Speed:
     compiling: float
     mean: NDArray | None = None  # each parameter's estimate, and its standard error
     error: NDArray | None = None
+    r_hat: float = np.nan  # a peer's worst
     controlled: NDArray | None = None  # the same for nutpie's means, with the gradient as a control
     low_rank: NDArray | None = None  # and for its draws under its other metric
 
@@ -66,11 +68,13 @@ def _ess(idata: Any, names: list[str]) -> NDArray:
     return np.concatenate([np.ravel(found[name]) for name in names])
 
 
-def _means(idata: Any, names: list[str]) -> tuple[NDArray, NDArray]:
+def _means(idata: Any, names: list[str]) -> tuple[NDArray, NDArray, float]:
+    """Return the means, their errors, and the worst R-hat, which is NaN for a single chain."""
     draws = _draws(idata, names)
     count = draws.chain.size * draws.draw.size
     flat = np.hstack([draws[name].values.reshape(count, -1) for name in names])
-    return flat.mean(axis=0), flat.std(axis=0) / np.sqrt(_ess(idata, names))
+    r_hat = np.fmax.reduce(np.concatenate([np.ravel(x) for x in az.rhat(draws).data_vars.values()]))
+    return flat.mean(axis=0), flat.std(axis=0) / np.sqrt(_ess(idata, names)), r_hat
 
 
 def run_miis(model: pm.Model, names: list[str], draws: int, runs: int) -> Speed:
@@ -264,7 +268,17 @@ def compare(ours: Speed, peer: Speed) -> list[float]:
     if peer.low_rank is not None:
         better = min(draws, ours.draws[known].min() / peer.low_rank[known].min())
     theirs, compiling = gmean(peer.means[known]), (ours.compiling, peer.compiling)
-    return [gmean(means), means.min(), rival, draws, better, z, theirs, *compiling]
+    return [gmean(means), means.min(), rival, draws, better, z, theirs, peer.r_hat, *compiling]
+
+
+def averages(found: dict[str, list[float]]) -> list[list[str]]:
+    """Average the ratios to nutpie over each set of models, where nutpie has mixed."""
+    rows = []
+    for title, models in {"Gallery": gallery.MODELS, "Other fields": everyday.MODELS}.items():
+        kept = [found[x][:5] for x in models if x in found and found[x][7] < _MIXED_R_HAT]
+        if kept:
+            rows.append([title, str(len(kept)), *map(study.number, gmean(kept))])
+    return rows
 
 
 def plot(points: list[tuple[str, float, float, float]], path: Path) -> None:
@@ -291,6 +305,7 @@ def main(arguments: list[str] | None = None) -> None:
     options = parser.parse_args(arguments)
     study.quieten()
     draws, rows, points, nutpie = 60 if options.quick else 1000, [], [], {}
+    beside_nutpie = {}
     for title in options.cases:
         study.progress(title)
         case, family = CASES[title](), title.partition(",")[0]
@@ -302,13 +317,18 @@ def main(arguments: list[str] | None = None) -> None:
         for name, peer in (peers | {name: run(draws) for name, run in case.others.items()}).items():
             figures = compare(ours, peer)
             rows.append([title, name, *(study.number(x).replace("nan", "") for x in figures)])
+            rows[-1][9] = f"{peer.r_hat:.2f}".replace("nan", "")
+            if name == "nutpie":
+                beside_nutpie[title] = figures
             label = title + f" / {name}" * (name != "nutpie")
+            label += " (peer unmixed)" * bool(peer.r_hat >= _MIXED_R_HAT)
             points.append((label, figures[0], figures[1], figures[3]))
             study.progress(" | ".join(rows[-1]))
     header = ["Model", "Peer", "Means", "Worst mean", "Means, peer with gradient", "Draws"]
-    header += ["Draws, better metric", "Largest z", "Peer's ESS per second"]
+    header += ["Draws, better metric", "Largest z", "Peer's ESS per second", "Peer's R-hat"]
     header += ["Our first run (s)", "Peer's compiling (s)"]
     study.print_table("Our effective draws per CPU second, over the peer's", header, rows)
+    study.print_table("Geometric means", ["Set", "Models", *header[2:7]], averages(beside_nutpie))
     plot(points, options.plot)
 
 
