@@ -5,11 +5,15 @@ theme:
   highlightjs: false
 nav:
   - Quick start: index.md
-  - Choosing a step: choosing.md
-  - Strategies: strategies.md
-  - Estimates and diagnostics: estimates.md
-  - Comparing models: comparing.md
-  - Your own proposals: proposals.md
+  - Recipes:
+      - A mixed model from a formula: recipes/formula.md
+      - A contrast: recipes/contrast.md
+      - A prediction: recipes/prediction.md
+      - A black box on a cluster: recipes/cluster.md
+      - A hidden series: recipes/series.md
+      - A comparison of models: recipes/comparison.md
+      - Saving a run: recipes/saving.md
+      - What to do about a warning: recipes/warnings.md
   - Notebooks:
       - A hierarchy beside NUTS: notebooks/hierarchical.md
       - Multilevel, through Bambi: notebooks/multilevel_bambi.md
@@ -19,20 +23,28 @@ nav:
       - A slow black box: notebooks/black_box.md
       - Comparing models: notebooks/comparing.md
       - Your own proposal: notebooks/own_proposal.md
-  - The method: method.md
-  - Error bars: errors.md
-  - Latent fields: fields.md
-  - Discrete unknowns and modes: discrete.md
-  - Hidden series: series.md
-  - Black boxes: black_boxes.md
-  - Densities: densities.md
-  - Benchmarks: benchmarks.md
-  - Calibration: calibration.md
-  - The paper's tables: paper.md
-  - Your machine: machines.md
-  - Limits: limits.md
-  - API: api.md
-  - Sample stats: format.md
+  - Reference:
+      - Choosing a step: choosing.md
+      - Strategies: strategies.md
+      - Estimates and diagnostics: estimates.md
+      - Your own proposals: proposals.md
+      - Your machine: machines.md
+      - Limits: limits.md
+      - API: api.md
+      - Sample stats: format.md
+  - Method:
+      - The method: method.md
+      - Error bars: errors.md
+      - Latent fields: fields.md
+      - Discrete unknowns and modes: discrete.md
+      - Hidden series: series.md
+      - Black boxes: black_boxes.md
+      - Comparing models: comparing.md
+      - Densities: densities.md
+  - Measurements:
+      - Benchmarks: benchmarks.md
+      - Calibration: calibration.md
+      - The paper's tables: paper.md
   - Contributing: contributing.md
 hooks:
   - .ci/site_hook.py

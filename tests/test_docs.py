@@ -3,6 +3,7 @@
 import functools
 import json
 import re
+import warnings
 
 import pymc as pm
 import pytensor
@@ -11,7 +12,7 @@ from matplotlib import pyplot
 
 import pymc_miis as miis
 from pymc_miis.samplers.registry import STRATEGIES
-from tests.helpers import ROOT, SEED, assert_means
+from tests.helpers import IS_PYMC_6, ROOT, SEED, assert_means
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -34,6 +35,33 @@ def run(page):
 @pytest.mark.parametrize("page", filter(code_of, PAGES), ids=lambda page: page.name)
 def test_page(page):
     assert "miis" in run(page)
+
+
+def near(value, share):
+    return pytest.approx(value, rel=share)
+
+
+# What each recipe's text says of its output.
+READINGS = {
+    "formula": lambda x: list(x["table"]["mean"]) == near([10.45, 6.5], 0.02),
+    "contrast": lambda x: list(x["table"]["mean"]) == near([72.6, 1.3, 0.85], 0.03),
+    "prediction": lambda x: list(x["table"]["mean"]) == near([0.49, 0.389, 0.299], 0.01),
+    "cluster": lambda x: x["table"]["mean"]["half-life"] == near(12.7, 0.03),
+    "series": lambda x: x["table"]["mean"]["growth"] == near(1.4, 0.03),
+    "comparison": lambda x: abs(x["table"]["elpd_diff"]["tension"]) > 2 * x["table"]["dse"].max(),
+    "saving": lambda x: x["table"].equals(miis.summary(x["idata"])),
+    "warnings": lambda x: "second mode" in "".join(x["before"]) and not "".join(x["after"]),
+}
+
+
+@pytest.mark.parametrize("page", sorted(ROOT.glob("docs/recipes/*.md")), ids=lambda x: x.stem)
+def test_recipe(page):
+    if "import bambi" in code_of(page) and not IS_PYMC_6:
+        pytest.skip("Bambi needs PyMC 6")
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        assert READINGS[page.stem](run(page))
+    doubts = [x for x in caught if re.search("Do not trust|^Block ", str(x.message))]
+    assert bool(doubts) == (page.stem == "warnings")
 
 
 def test_the_contributors_strategy_samples_its_model_rightly(monkeypatch):
