@@ -23,11 +23,14 @@ lint: $(VENV)/installed-lint
 docs: $(VENV)/installed-docs
 	$(BIN)/mkdocs build --strict
 
-# Builds a wheel, and samples with it from outside the checkout.
+# Installs a wheel, and then the last commit by its URL, and samples with each outside the checkout.
 wheel: $(VENV)/installed-demo
+	rm -rf dist
 	$(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir dist .
-	place=$$(mktemp -d) && $(BIN)/python -m pip install --quiet --no-deps --target "$$place" dist/*.whl \
-		&& cd "$$place" && "$(abspath $(BIN))/python" "$(CURDIR)/.ci/smoke.py" && rm -r "$$place"
+	for source in dist/*.whl $(if $(wildcard .git),"git+file://$(CURDIR)"); do \
+		place=$$(mktemp -d) && $(BIN)/python -m pip install --quiet --no-deps --target "$$place" "$$source" \
+		&& (cd "$$place" && "$(abspath $(BIN))/python" "$(CURDIR)/.ci/smoke.py") && rm -r "$$place" || exit 1; \
+	done
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

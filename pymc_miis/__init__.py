@@ -10,7 +10,7 @@ from pymc_miis.plots.checks import plot_density, plot_gain, plot_running, plot_w
 from pymc_miis.plots.results import plot_band, plot_forest
 from pymc_miis.record.recovery import recover
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "EIS",
