@@ -7,9 +7,9 @@ from pymc.distributions import transforms
 from scipy import stats
 
 import pymc_miis as miis
-from tests.comparison.results import result_of, sampled
+from tests.comparison.results import result_of
 from tests.comparison.test_evidence import assert_right
-from tests.helpers import SEED
+from tests.helpers import SEED, sample
 
 RING = np.roll(np.eye(5, dtype=int), 1, axis=0) + np.roll(np.eye(5, dtype=int), -1, axis=0)
 RISING = np.array([0.5, 1.0, 2.0])
@@ -40,15 +40,13 @@ PRIORS = {
 }
 
 
-def prior_alone(name):
-    with pm.Model() as model:
-        PRIORS[name]()
-    return model, 0.0
-
-
 @pytest.mark.parametrize("name", PRIORS)
 def test_a_prior_has_a_mass_of_one(name):
-    assert_right(*sampled(prior_alone, name))
+    with pm.Model() as model:
+        PRIORS[name]()
+        # A prior's tails are long, and in a short run one stay there decides the error.
+        idata = sample(miis.MIISGibbs(store="moments"), 3000)
+    assert_right(idata, model, 0.0)
 
 
 def test_potentials_and_data_without_unknowns_count():
