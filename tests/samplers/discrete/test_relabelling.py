@@ -55,8 +55,10 @@ def exact_means(form):
 
 
 def check(form, **options):
+    # This form has as few as one effective draw in sixteen.
+    draws = 3000 if form == "by hand" else 800
     with mixture(form):
-        assert_means(sample(miis.MIISGibbs(**options), 800), exact_means(form))
+        assert_means(sample(miis.MIISGibbs(**options), draws), exact_means(form))
 
 
 @pytest.mark.parametrize("form", ["sticks", "by hand", "dirichlet"])
