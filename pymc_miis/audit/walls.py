@@ -168,7 +168,8 @@ class Line:
             # A gap that stays the largest is followed to the end, whatever that costs.
             budget -= (start, length) not in waiting
             if budget < 0:
-                return
+                # Among many jumps none stays the largest, so the last one is followed alone.
+                queue.clear()
             waiting = [(start, length / 2), (start + length / 2, length / 2)]
 
     def _has_wrong_gradient(self) -> bool:

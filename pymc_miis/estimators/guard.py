@@ -91,7 +91,9 @@ def is_rare(draws: NDArray) -> NDArray:
 
 
 def _disputes(safe: Choice, mean: NDArray, variance: NDArray) -> NDArray:
-    return (mean - safe.mean) ** 2 > _WIDEST_GAP**2 * (safe.variance + variance)
+    is_far = (mean - safe.mean) ** 2 > _WIDEST_GAP**2 * (safe.variance + variance)
+    # Where most elements are far, the others agree only for want of precision.
+    return is_far | (is_far.mean() > 0.5)
 
 
 def rao_blackwell(evidence: Evidence, series: NDArray, shifts: Sequence[NDArray]) -> Choice:

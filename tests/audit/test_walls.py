@@ -82,6 +82,13 @@ def test_a_line_finds_a_jump_however_it_is_written(name):
     assert 2 not in touched or Kind.MISMATCH in kinds
 
 
+def test_a_line_that_crosses_many_jumps_finds_one():
+    def evaluate(x):
+        return np.append(-x @ x / 2 - 2.0 * np.sum(x > 2.7), -x)
+
+    assert Kind.JUMP in search(evaluate, np.eye(400), n_lines=4)[0]
+
+
 @pytest.mark.parametrize("name", CONTINUOUS)
 def test_a_line_passes_a_continuous_density(name):
     assert search_model(CONTINUOUS[name]) == (set(), set())
@@ -205,6 +212,19 @@ def test_floors_under_all_elements_spoil_those_that_no_line_met():
     idata = field_with(lambda z: pt.switch(z > -2.6, 0, -np.inf))
     assert_means(idata, {"z": stats.truncnorm(-2.6, np.inf).mean()}, least_ess=100)
     assert (stat(idata, "untrusted")[:, -1].sum(axis=1) == 31).all()
+
+
+def test_a_gradient_that_most_elements_dispute_corrects_none(monkeypatch):
+    monkeypatch.setattr(Line, "faults", lambda *_: ())
+    with pm.Model():
+        z = pm.Normal("z", shape=400)
+        pm.Deterministic("x", pm.LogNormal("s", 0, 0.2) * z)
+        pm.Potential("jumps", -2.6 * (z > 2.7))
+        idata = sample(miis.MIISGibbs())
+    lost = 1 - np.exp(-2.6)
+    mean = -lost * stats.norm.pdf(2.7) / (1 - lost * stats.norm.sf(2.7))
+    # An element that the gradient corrects comes out at zero, which is ten errors off.
+    assert_means(idata, {"z": mean}, methods=["cv"], least_ess=10_000, slack=5e-4)
 
 
 def test_a_wall_that_is_found_late_spoils_the_earlier_pulls(monkeypatch):
