@@ -79,6 +79,11 @@ class _Method:
                 parts.append(self._slice(quantity, slice(start, start + width), carried))
         return Estimate(*map(np.concatenate, zip(*(vars(x).values() for x in parts), strict=True)))
 
+    def n_points(self, quantity: Quantity) -> float:
+        """Return at how many draws, or particles of them, the run has seen a quantity."""
+        counts = [self._n_particles[mean.block] for mean in quantity.means]
+        return np.prod(quantity.flat.shape[:2]) * min(counts, default=1)
+
     def _carried(self, quantity: Quantity) -> list[NDArray]:
         if self.shared is None or not self._validated or quantity.at_values is None:
             return []
@@ -196,9 +201,9 @@ class Estimator:
         frozen = not (found.variance_of_mean.any() or found.variance.any())
         self.convergence.note(quantity, found.mean, found.cautious_ess, found.r_hat, frozen)
         floor = rounding_error(found.mean, found.variance, quantity.flat.dtype) ** 2
-        if quantity.flat.dtype.kind in "biu" and not quantity.means:
-            # An event that was never seen may still have a chance of three in the number of draws.
-            unseen = (1.5 / np.prod(quantity.flat.shape[:2])) ** 2
+        if quantity.flat.dtype.kind in "biu":
+            # An event that was never seen may still have a chance of three in the number of points.
+            unseen = (1.5 / self._method.n_points(quantity)) ** 2
             floor = np.maximum(floor, unseen - found.variance_of_mean)
         hidden = found.variance * self._unseen_shift**2 if self._unseen_shift else 0.0
         return replace(

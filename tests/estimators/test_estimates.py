@@ -142,6 +142,16 @@ def test_a_rare_event_is_estimated_from_the_particles(pair):
     assert 0 < found[0] < 1e-3 and found[1] > 0
 
 
+def test_an_event_that_no_particle_meets_is_not_called_impossible():
+    with pm.Model():
+        pm.Normal("x", shape=40)
+        idata = sample(miis.MIISGibbs(strategies="nuts", store="particles"), 500)
+    event, exact = {"rare": lambda p: p["x"] > 4.2}, {"rare": stats.norm.sf(4.2)}
+    assert_means(idata, exact, event, least_ess=-1)
+    found = miis.estimate(idata, event)["rare"].values
+    assert found[:, 0].min() == 0 and found[:, 1].max() < 0.01
+
+
 def test_chains_that_disagree_widen_the_error_and_warn():
     with pm.Model():
         pm.NormalMixture("x", [0.5, 0.5], [-40, 40], 1)
