@@ -29,7 +29,7 @@ from tests.models import discrete, gallery, real
 _MOST_RATIO = 1e4  # a parameter that is estimated exactly must not decide a geometric mean
 _DRAWS_PER_GRADIENT, _SOME_GRADIENTS = 6, 32
 _LOW_RANK_SECONDS = 90
-_MIXED_R_HAT = 1.05
+_MIXED_R_HAT, _AGREEING_Z = 1.05, 5.0
 
 
 @dataclass
@@ -272,10 +272,11 @@ def compare(ours: Speed, peer: Speed) -> list[float]:
 
 
 def averages(found: dict[str, list[float]]) -> list[list[str]]:
-    """Average the ratios to nutpie over each set of models, where nutpie has mixed."""
+    """Average the ratios to nutpie over each set of models, where it has mixed and agrees."""
     rows = []
     for title, models in {"Gallery": gallery.MODELS, "Other fields": everyday.MODELS}.items():
-        kept = [found[x][:5] for x in models if x in found and found[x][7] < _MIXED_R_HAT]
+        every = [found[x] for x in models if x in found]
+        kept = [x[:5] for x in every if x[7] < _MIXED_R_HAT and x[5] < _AGREEING_Z]
         if kept:
             rows.append([title, str(len(kept)), *map(study.number, gmean(kept))])
     return rows
