@@ -21,9 +21,13 @@ def judge(name: str, draws: int) -> list[str]:
     for tune in WARM_UPS:
         run = study.sample(step, model, draws, 2, tune=tune, random_seed=1)
         flat = [run["posterior"][x.name].values.reshape(2, draws, -1) for x in model.free_RVs]
-        series = [x for each in flat for x in np.moveaxis(each, 2, 0)[:_MOST_ELEMENTS] if np.ptp(x)]
+        every = [x for each in flat for x in np.moveaxis(each, 2, 0)[:_MOST_ELEMENTS]]
+        series = [x for x in every if np.ptp(x)]
         r_hat = np.nanmax([float(az.rhat(1.0 * x)) for x in series] or [np.inf])
         ess = np.nanmin([float(az.ess(1.0 * x)) for x in series] or [0])
+        # ArviZ gives a constant its full ESS. A label may be certain, but a real number is frozen.
+        if any(x.dtype.kind == "f" and not np.ptp(x) for x in every):
+            ess = 1.0
         health = "healthy" if r_hat <= 1.05 and ess >= 100 else "unhealthy"
         speaks = "speaks" if "".join(miis.diagnose(run)["advice"]) else "silent"
         cells.append(f"{health} ({r_hat:.2f}, {ess:.0f}), {speaks}")
