@@ -146,6 +146,8 @@ def test_an_event_that_no_particle_meets_is_not_called_impossible():
     with pm.Model():
         pm.Normal("x", shape=40)
         idata = sample(miis.MIISGibbs(strategies="nuts", store="particles"), 500)
+    assert_means(idata, {"x": 0}, methods=["mc"])
+    # An event that never happened has an ESS of zero, so the floor above vouches for the run.
     event, exact = {"rare": lambda p: p["x"] > 4.2}, {"rare": stats.norm.sf(4.2)}
     assert_means(idata, exact, event, least_ess=-1)
     found = miis.estimate(idata, event)["rare"].values
