@@ -10,13 +10,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_miis.adaptation import quadratic
-from pymc_miis.adaptation.optimiser import MOST_ROUNDS, Expansion, finite_or_lowest, maximise
+from pymc_miis.adaptation.initialisation import far_rise
+from pymc_miis.adaptation.optimiser import (
+    MOST_ROUNDS,
+    PATIENCE,
+    Expansion,
+    finite_or_lowest,
+    maximise,
+)
 
 FIRST_SCALE = 0.05  # small enough to stay inside most supports; it can grow tenfold a round
 LARGEST_FITTED_GROUP = 40  # a fit costs the square of this, and its weights get uneven
 _LARGEST_BLACK_BOX = 12  # a round takes the square of the size in calls
-_EASY_ROUNDS = 16  # a harder search is repeated, from a start that block coordinate ascent finds
-_TURNS = 4
+_TURNS = 4  # of the block coordinate ascent that gives a hard search another start
 
 LogDensity = Callable[[NDArray], NDArray]
 
@@ -98,10 +104,11 @@ def first_guess(
     costly: bool,
     root: NDArray | None = None,
     plain: NDArray | None = None,
+    origin: NDArray | None = None,
 ) -> Mode:
     """Find the groups' modes if that is affordable, and otherwise leave them as they are.
 
-    `plain` marks the coordinates that have no transform.
+    `plain` marks the coordinates that have no transform, and `origin` is the model's initial point.
     """
     n_groups, size = start.shape
     if size > (_LARGEST_BLACK_BOX if costly else LARGEST_FITTED_GROUP):
@@ -110,23 +117,33 @@ def first_guess(
     bounded = np.isfinite(limit)
     scales = bounded.any(axis=0)
     found = find_mode(log_density, start, bounded, root)
-    if found.n_rounds <= _EASY_ROUNDS or plain is None or scales.all() or not scales.any():
+    has_settled = found.n_rounds <= PATIENCE  # a longer search may have given up
+    if has_settled or plain is None or scales.all() or not scales.any():
         return found
     # Moving with the locations, the scales may have ended on a degenerate ridge.
-    point, rise = _by_turns(log_density, start, bounded, [plain & ~scales, ~scales, scales])
-    other = find_mode(log_density, point, bounded)
-    other = other._replace(rise=other.rise + rise, log_mass=other.log_mass + rise)
-    better = other.log_mass > found.log_mass
-    for held, rival in zip(found[:4], other[:4], strict=True):
-        held[better] = rival[better]
+    turns = [plain & ~scales, ~scales, scales]
+    searches = [(start, 0.0)]
+    if origin is not None:
+        # So may the chain itself. The origin must win clearly, or it would gather all the chains
+        # in one mode, and hide the others from R-hat.
+        searches.append((origin, far_rise(size)))
+    for begin, margin in searches:
+        point = _by_turns(log_density, begin, bounded, turns)
+        ends = finite_or_lowest(log_density(np.stack([start, point], axis=2)))
+        rise = ends[:, 1] - ends[:, 0]
+        other = find_mode(log_density, point, bounded)
+        other = other._replace(rise=other.rise + rise, log_mass=other.log_mass + rise)
+        better = other.log_mass > found.log_mass + margin
+        for held, rival in zip(found[:4], other[:4], strict=True):
+            held[better] = rival[better]
     return found
 
 
 def _by_turns(
     log_density: LogDensity, start: NDArray, bounded: NDArray, turns: list[NDArray]
-) -> tuple[NDArray, NDArray]:
-    """Maximise over each set of coordinates in turn. Return the point and its rise."""
-    point, rise = start.copy(), np.zeros(len(start))
+) -> NDArray:
+    """Maximise over each set of coordinates in turn."""
+    point = start.copy()
     for free in [x for x in turns if x.any()] * _TURNS:
 
         def with_the_rest_held(points: NDArray, free: NDArray = free) -> NDArray:
@@ -134,7 +151,5 @@ def _by_turns(
             full[:, free] = points
             return log_density(full)
 
-        found = find_mode(with_the_rest_held, point[:, free], bounded[:, free])
-        point[:, free] = found.centre
-        rise += found.rise
-    return point, rise
+        point[:, free] = find_mode(with_the_rest_held, point[:, free], bounded[:, free]).centre
+    return point

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 MOST_ROUNDS = 200  # a curved ridge takes many, and an ordinary block under ten
-_PATIENCE = 8  # rounds without more mass
+PATIENCE = 8  # rounds without more mass
 # Down an exponential, a whole Newton step gains only one unit. On its flat side it is far too long.
 _LENGTHS = 2.0 ** np.array([-9, -6, -4, -2, -1, 0, 1, 3])
 
@@ -78,7 +78,7 @@ def maximise(model: LocalModel, start: NDArray, most_rounds: int = MOST_ROUNDS) 
         best_mass[better] = mass[better]
         best_density[better] = log_density[better]
         is_settled = is_usable & (rise < local.tolerance)
-        if np.all(is_settled | (idle > _PATIENCE)) or n_rounds == most_rounds:
+        if np.all(is_settled | (idle > PATIENCE)) or n_rounds == most_rounds:
             break
         centre, local = ahead, model.expand(ahead)
     rise = np.fmax(best_density - first, 0)

@@ -30,6 +30,14 @@ def test_each_kind_of_block_arrives(kind, centre, scale):
     check_arrival(kind, centre, scale)
 
 
+def test_no_chain_stays_on_a_degenerate_ridge():
+    """One chain in eight first climbs to correlations near one, with sds far too large."""
+    target = far_starts.covariance(0.0, 1e-6)
+    idata = sample(miis.MIISGibbs(model=target.model), 60, tune=300, chains=32, model=target.model)
+    assert idata["posterior"]["chol_stds"].max() < 1e-5
+    assert_means(idata, target.means, methods=["mc", "cv"], least_ess=500, slack=2e-10)
+
+
 @pytest.mark.filterwarnings("ignore:The draws of")
 def test_a_warm_up_that_cannot_search_is_caught(monkeypatch):
     monkeypatch.setattr(Move, "initialise", lambda self: False)

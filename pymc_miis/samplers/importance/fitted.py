@@ -48,6 +48,7 @@ class FittedProposer(Proposer):
             target.density.is_black_box,
             self.fit.typical_root(),
             plain=~transformed_elements(target.graph)[elements].any(axis=0),
+            origin=target.graph.start[elements],
         )
         is_far = found.rise > far_rise(elements.shape[1])
         if is_far.any():
