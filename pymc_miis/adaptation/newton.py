@@ -109,6 +109,7 @@ def first_guess(
     """Find the groups' modes if that is affordable, and otherwise leave them as they are.
 
     `plain` marks the coordinates that have no transform, and `origin` is the model's initial point.
+    Given both, a long search is repeated from other starts.
     """
     n_groups, size = start.shape
     if size > (_LARGEST_BLACK_BOX if costly else LARGEST_FITTED_GROUP):
@@ -118,16 +119,13 @@ def first_guess(
     scales = bounded.any(axis=0)
     found = find_mode(log_density, start, bounded, root)
     has_settled = found.n_rounds <= PATIENCE  # a longer search may have given up
-    if has_settled or plain is None or scales.all() or not scales.any():
+    if has_settled or plain is None or origin is None or scales.all() or not scales.any():
         return found
     # Moving with the locations, the scales may have ended on a degenerate ridge.
     turns = [plain & ~scales, ~scales, scales]
-    searches = [(start, 0.0)]
-    if origin is not None:
-        # So may the chain itself. The origin must win clearly, or it would gather all the chains
-        # in one mode, and hide the others from R-hat.
-        searches.append((origin, far_rise(size)))
-    for begin, margin in searches:
+    # So may the chain itself. The origin must win clearly, or it would gather all the chains in
+    # one mode, and hide the others from R-hat.
+    for begin, margin in ((start, 0.0), (origin, far_rise(size))):
         point = _by_turns(log_density, begin, bounded, turns)
         ends = finite_or_lowest(log_density(np.stack([start, point], axis=2)))
         rise = ends[:, 1] - ends[:, 0]
